@@ -1,0 +1,1 @@
+"""Monte Carlo estimation with variance-reduction techniques that stack."""

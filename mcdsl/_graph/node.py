@@ -1,0 +1,193 @@
+"""The nodes of the graph, and the walks that every reader of it needs."""
+
+import hashlib
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from math import prod
+from typing import Any, Literal
+
+import numpy as np
+from attrs import frozen
+
+from mcdsl._types import Array, Function, Shape
+
+
+@frozen(eq=False)
+class Op:
+    """An operation: `function(*args, **params)` on arrays whose first axis counts draws.
+
+    Attributes:
+        name: what readers dispatch on; a ufunc goes by its own name.
+        storage: "elementwise" takes `out=`, which may be an argument; "into" takes an `out=` of
+            its own; "view" may return part of its first argument; "fresh" allocates.
+        cost: rough nanoseconds for each value of its largest operand.
+        identity: tells apart operations of one name, within this process.
+        listing: generated code that `function` runs, shown by `source()`.
+        least_draws: the fewest draws in a block at which it runs at full speed.
+        most_draws: the most draws that it gets through in a fraction of a second.
+    """
+
+    name: str
+    function: Function
+    storage: Literal["elementwise", "into", "view", "fresh"]
+    cost: float = 0.3
+    identity: object = None
+    listing: str = ""
+    least_draws: int = 1
+    most_draws: int = 2**30
+
+
+class Node:
+    """An immutable value in the graph. Equal expressions are equal nodes.
+
+    `shape` is that of one draw, without the batch axis. A constant has no batch axis.
+    """
+
+    __slots__ = ("args", "dtype", "key", "op", "params", "shape")
+
+    def __init__(
+        self, op: Op, args: Sequence["Node"], params: Mapping[str, Any], shape: Shape, dtype: Any
+    ) -> None:
+        self.op = op
+        self.args = tuple(args)
+        self.params = params
+        self.shape = tuple(shape)
+        self.dtype: np.dtype[Any] = np.dtype(dtype)
+        digest = hashlib.blake2b(digest_size=16)
+        digest.update(repr((op.name, op.identity, self.shape, self.dtype.str)).encode())
+        for arg in self.args:
+            digest.update(arg.key)
+        for name, param in params.items():
+            digest.update(name.encode() + _content(param))
+        self.key: bytes = digest.digest()
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+    @property
+    def is_constant(self) -> bool:
+        return self.op.name == "constant"
+
+    @property
+    def value(self) -> Any:
+        """A constant's value."""
+        return self.params["value"]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Node) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __repr__(self) -> str:
+        return f"<{self.op.name} {self.dtype}{list(self.shape)}>"
+
+
+class ExactFloat(float):
+    """A float that remembers the sympy number it came from, so that formulas stay tidy."""
+
+    expr: Any
+
+    @classmethod
+    def of(cls, expr: Any) -> "ExactFloat":
+        number = cls(expr)
+        number.expr = expr
+        return number
+
+
+def _content(param: Any) -> bytes:
+    if isinstance(param, np.ndarray):
+        data = repr(param.tolist()).encode() if param.dtype == object else param.tobytes()
+        return repr((param.shape, param.dtype.str)).encode() + data
+    if isinstance(param, tuple):
+        return b"(" + b",".join(_content(each) for each in param) + b")"
+    return repr(param).encode() + (b"exact" if isinstance(param, ExactFloat) else b"")
+
+
+def _stored(value: Any = None, name: str = "") -> Any:
+    return value
+
+
+LEAF = Op("leaf", _stored, "view", cost=0)
+CONSTANT = Op("constant", _stored, "view", cost=0)
+
+
+def leaf(name: str, shape: Shape = (), dtype: Any = np.float64) -> Node:
+    """An input of the graph: a draw, or base noise."""
+    return Node(LEAF, (), {"name": name}, shape, dtype)
+
+
+def constant(value: Any) -> Node:
+    # Python numbers stay as they are, because numpy promotes them differently from arrays.
+    if not isinstance(value, int | float | complex | np.generic):
+        value = np.array(value)
+        value = value[()] if value.ndim == 0 and value.dtype != object else value
+    return Node(CONSTANT, (), {"value": value}, np.shape(value), np.asarray(value).dtype)
+
+
+def ordered(roots: Iterable[Node], stop: Container[Node] = ()) -> list[Node]:
+    """Every node under `roots` once, each after its arguments; none from below those in `stop`."""
+    order: list[Node] = []
+    seen: set[bytes] = set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            order.append(node)
+        elif node.key not in seen:
+            seen.add(node.key)
+            stack.append((node, True))
+            if node not in stop:
+                stack.extend((arg, False) for arg in reversed(node.args))
+    return order
+
+
+def leaves(roots: Iterable[Node]) -> list[Node]:
+    return [node for node in ordered(roots) if node.op is LEAF]
+
+
+def rewrite(roots: Sequence[Node], rule: Callable[[Node], Node]) -> list[Node]:
+    """Apply `rule` from the leaves up, to each node after its arguments were rewritten."""
+    done: dict[bytes, Node] = {}
+    for node in ordered(roots):
+        done[node.key] = rule(_with_args(node, done))
+    return [done[root.key] for root in roots]
+
+
+def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    """Replace nodes, all at once, by others of the same shape."""
+    done: dict[bytes, Node] = {}
+    for node in ordered(roots):
+        done[node.key] = replacements.get(node) or _with_args(node, done)
+    return [done[root.key] for root in roots]
+
+
+def _with_args(node: Node, done: Mapping[bytes, Node]) -> Node:
+    args = tuple(done[arg.key] for arg in node.args)
+    return node if args == node.args else Node(node.op, args, node.params, node.shape, node.dtype)
+
+
+def evaluate(roots: Sequence[Node], values: Mapping[Node, Array]) -> list[Array]:
+    """Compute `roots` node by node from the given nodes' values. Runs use generated code."""
+    order = ordered(roots, stop=values)
+    last_reader = {arg.key: node.key for node in order if node not in values for arg in node.args}
+    kept = {root.key for root in roots}
+    known: dict[bytes, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in order:
+            if node.op is LEAF or node in values:
+                known[node.key] = values[node]
+                continue
+            known[node.key] = node.op.function(*(known[a.key] for a in node.args), **node.params)
+            for arg in node.args:
+                if last_reader[arg.key] == node.key and arg.key not in kept:
+                    known.pop(arg.key, None)
+    return [known[root.key] for root in roots]
+
+
+def cost(roots: Iterable[Node]) -> float:
+    """Rough nanoseconds for one draw, counted from the graph so that no clock is involved."""
+    return sum(
+        node.op.cost * max([node.size, *(arg.size for arg in node.args if not arg.is_constant)])
+        for node in ordered(roots)
+    )

@@ -1,0 +1,116 @@
+"""What every law offers. A new law overrides the parts that it has."""
+
+import math
+from typing import Any, Literal, Self
+
+import numpy as np
+from attrs import frozen
+
+from mcdsl._errors import ArgumentError
+from mcdsl._types import Array, Shape
+from mcdsl._values import Value
+
+Placement = Literal["random", "strata", "even"]
+"""How a run places its points: independently, in strata of one direction, or evenly in all."""
+
+SMALLEST_UNIFORM = 1e-300
+LARGEST_UNIFORM = 1 - 2**-53
+
+
+@frozen
+class Noise:
+    """Independent standard normals, or uniforms strictly inside (0, 1), of one draw's shape."""
+
+    kind: Literal["normal", "uniform"]
+    shape: Shape = ()
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+class Law(Value):
+    """A probability law.
+
+    Methods take and give batches whose first axis counts draws. They are ordinary numpy code,
+    traced into the kernel where they can be. A law needs `noise` and `transform`, or `sample`.
+    """
+
+    @property
+    def draw_shape(self) -> Shape:
+        """The shape of one draw."""
+        return ()
+
+    @property
+    def noise(self) -> Noise | None:
+        """The base noise that `transform` takes, or None if the law is no transform of noise."""
+        return None
+
+    @property
+    def has_sampler(self) -> bool:
+        """Whether `sample` is the way to draw when no technique needs the base noise."""
+        return self.noise is None
+
+    @property
+    def discrete(self) -> bool:
+        """Whether `log_density` is of a probability mass."""
+        return False
+
+    @property
+    def support(self) -> tuple[Any, Any]:
+        """Bounds on each coordinate of a draw."""
+        return -math.inf, math.inf
+
+    @property
+    def caveats(self) -> tuple[Any, ...]:
+        """Notes for every estimate made with this law."""
+        return ()
+
+    def transform(self, noise: Any) -> Any:
+        """Draws from base noise. Reflecting the noise gives the law's own mirror."""
+        raise NotImplementedError
+
+    def from_normal(self, normal: Any) -> Any:
+        """Draws from standard normals. Override it to reach tails beyond 1e-16."""
+        is_normal = self.noise is not None and self.noise.kind == "normal"
+        return self.transform(normal if is_normal else normal_to_uniform(normal))
+
+    def to_noise(self, draws: Any) -> Any:
+        """The inverse of `transform`, where there is one."""
+        raise NotImplementedError
+
+    def log_density(self, draws: Any) -> Any:
+        """The log density or mass of each whole draw, -inf outside the support."""
+        raise NotImplementedError
+
+    def sample(self, rng: np.random.Generator, n: int) -> Array:
+        """`n` independent draws."""
+        from mcdsl._laws.base_noise import draw_noise
+
+        if self.noise is None:
+            raise NotImplementedError(
+                f"{type(self).__name__} needs `sample`, or `noise` and `transform`."
+            )
+        with np.errstate(all="ignore"):
+            return np.asarray(self.transform(draw_noise(self.noise, rng, n)))
+
+    def suited_to(self, placement: Placement) -> Self:
+        """The same law, built from its noise in the way that suits the points."""
+        return self
+
+    def require_bound(self) -> None:
+        if symbols := sorted(self._symbols()):
+            raise ArgumentError(
+                f"{self!r}: {', '.join(symbols)} is unbound. "
+                f"Give it a value with pipeline.bind({symbols[0]}=...)."
+            )
+
+
+def normal_to_uniform(normal: Any) -> Any:
+    from scipy.special import ndtr
+
+    return np.clip(ndtr(normal), SMALLEST_UNIFORM, LARGEST_UNIFORM)
+
+
+def sum_over_coordinates(values: Any) -> Any:
+    return values.sum(axis=tuple(range(1, values.ndim))) if values.ndim > 1 else values

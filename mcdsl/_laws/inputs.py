@@ -1,0 +1,86 @@
+"""The inputs of a problem: their laws, and the graph leaves that stand for their draws."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from attrs import frozen
+
+from mcdsl._graph.capture import Values, batch_length, capture
+from mcdsl._graph.node import Node, leaf
+from mcdsl._laws.base import Law
+from mcdsl._limits import check_limit
+from mcdsl._types import Array
+
+_PROBE_SEED = 20_240_229
+_PROBE_DRAWS = 23
+_FAR_DRAWS = 257
+_FAR_VALUES = 2**18
+_FARTHEST = 24.0
+
+
+def fixed_rng(purpose: int = 0) -> np.random.Generator:
+    """The generator for checks, which must give the same verdict whatever the run's seed."""
+    return np.random.Generator(np.random.SFC64([_PROBE_SEED, purpose]))
+
+
+def far_normals(rng: np.random.Generator, n: int, shape: tuple[int, ...]) -> Array:
+    """Normals with ever wider spread, reaching events that typical draws never see."""
+    spread = np.linspace(1.0, 6.0, n).reshape(n, *[1] * len(shape))
+    return np.clip(rng.standard_normal((n, *shape)) * spread, -_FARTHEST, _FARTHEST)
+
+
+@frozen(eq=False, slots=False)
+class Inputs:
+    """Independent inputs.
+
+    Attributes:
+        laws: each input's law, keyed by the leaf that stands for its draw. Observed data has none.
+        draw: the leaves with their names and probes: what functions are captured on.
+    """
+
+    laws: Mapping[Node, Law]
+    draw: Values
+
+    @classmethod
+    def of(cls, laws: Sequence[Law], names: Sequence[str] | None = None) -> "Inputs":
+        for law in laws:
+            law.require_bound()
+        shapes = [law.draw_shape for law in laws]
+        width = sum(int(np.prod(shape)) for shape in shapes)
+        check_limit("values in one draw", width, "Sample", "Use fewer inputs or time steps.")
+        rng = fixed_rng()
+        draws = batch_length(shapes, _PROBE_DRAWS)
+        probes = tuple(law.sample(rng, draws) for law in laws)
+        nodes = input_leaves(probes, names)
+
+        @functools.cache
+        def far_probes() -> list[Array]:
+            rng = fixed_rng(1)
+            n = batch_length(shapes, min(_FAR_DRAWS, max(_FAR_VALUES // width, _PROBE_DRAWS)))
+            with np.errstate(all="ignore"):
+                return [
+                    law.sample(rng, n)
+                    if law.noise is None
+                    else np.asarray(law.from_normal(far_normals(rng, n, law.noise.shape)))
+                    for law in laws
+                ]
+
+        draw = Values(nodes, None if names is None else tuple(names), probes, far_probes)
+        return cls(dict(zip(nodes, laws, strict=True)), draw)
+
+    def capture(self, function: Any, label: str, vectorized: bool | None = None) -> Values:
+        """Apply a user's function to the draw."""
+        return capture(function, self.draw, label, vectorized)
+
+    def named(self, name: Any) -> Node | None:
+        names = self.draw.names or ()
+        return self.draw.nodes[names.index(name)] if name in names else None
+
+
+def input_leaves(examples: Sequence[Array], names: Sequence[str] | None) -> tuple[Node, ...]:
+    names = names or (["x"] if len(examples) == 1 else [f"x{i}" for i in range(len(examples))])
+    return tuple(
+        leaf(name, each.shape[1:], each.dtype) for name, each in zip(names, examples, strict=True)
+    )
