@@ -37,6 +37,19 @@ def numeric(given: Any, label: str, rule: Rule = FINITE) -> Any:
     return ExactFloat.of(given) if is_sympy(given) else float(array)
 
 
+def size_shape(size: Any, label: str) -> Shape | None:
+    """The shape that a law's `size=` asks for."""
+    if size is None:
+        return None
+    lengths = size if isinstance(size, tuple | list) else [size]
+    return tuple(whole_number(length, f"{label}: size") for length in lengths)
+
+
+def within(inside: Any, x: Any, log_density: Any) -> Any:
+    """`log_density` where `inside` holds and `x` is not infinite, and -inf elsewhere."""
+    return np.where(inside & (x < np.inf), log_density, -np.inf)
+
+
 class ScalarLaw(Law):
     """A law with independent coordinates, each given by its quantile function.
 
@@ -70,10 +83,7 @@ class ScalarLaw(Law):
     def draw_shape(self) -> Shape:
         name = type(self).__name__
         shapes = [np.shape(parameter) for parameter in self.parameters]
-        size = None
-        if self.size is not None:
-            lengths = self.size if isinstance(self.size, tuple | list) else [self.size]
-            size = tuple(whole_number(length, f"{name}: size") for length in lengths)
+        size = size_shape(self.size, name)
         try:
             shape = np.broadcast_shapes(*shapes, size or ())
             if size in (None, shape):

@@ -1,0 +1,65 @@
+"""Quantiles of a law on 0, 1, 2, ... from a table of its masses."""
+
+from typing import Any
+
+import numpy as np
+from attrs import frozen
+
+from mcdsl._types import Array
+
+_CELLS_PER_MASS = 64
+_MOST_CELLS = 2**20
+
+
+@frozen(eq=False)
+class MassTable:
+    """Cumulative masses, summed from each end so that both tails keep their digits.
+
+    Attributes:
+        first: the first place with any mass.
+        below: P(place ≤ first + k).
+        above: P(place > first + k), negated so that it increases.
+        guide: for each of many equal cells of (0, 1), the place that owns it whole, or -1.
+    """
+
+    first: int
+    below: Array
+    above: Array
+    guide: Array
+
+    @classmethod
+    def of(cls, masses: Array) -> "MassTable":
+        first, last = np.flatnonzero(masses)[[0, -1]]
+        masses = masses[first : last + 1]
+        below = np.cumsum(masses)
+        above = np.append(np.cumsum(masses[:0:-1])[::-1], 0) / -below[-1]
+        below = below / below[-1]
+        likely = int(np.count_nonzero(masses > 1e-4 * masses.max()))
+        cells = min(2 ** (likely * _CELLS_PER_MASS).bit_length(), _MOST_CELLS)
+        edges = np.searchsorted(below, np.arange(cells + 1) / cells) + first
+        return cls(int(first), below, above, np.where(edges[:-1] == edges[1:], edges[1:], -1))
+
+    def quantile(self, below: Any) -> Any:
+        below = np.asarray(below, dtype=float)
+        flat = below.ravel()
+        places = self.guide.take((flat * len(self.guide)).astype(np.intp), mode="clip")
+        shared = np.flatnonzero(places < 0)
+        places[shared] = np.searchsorted(self.below, flat[shared]) + self.first
+        return places.reshape(below.shape)[()]
+
+    def upper_quantile(self, above: Any) -> Any:
+        return np.searchsorted(self.above, -np.asarray(above)) + self.first
+
+    def cdf(self, place: Any) -> Any:
+        index = np.clip(np.floor(place) - self.first, -1, len(self.below) - 1).astype(np.intp)
+        return np.where(index < 0, 0.0, self.below[index])[()]
+
+
+def first_reached(reached: Any, low: Any, high: Any) -> Any:
+    """By bisection, the least whole k in [low, high] where `reached(k)` holds, or else `high`."""
+    low, high = np.broadcast_arrays(low, high)
+    while (open_ := low < high).any():
+        middle = low + (high - low) // 2
+        holds = reached(middle) | ~open_
+        low, high = np.where(holds, low, middle + 1), np.where(holds, middle, high)
+    return high[()]
