@@ -34,7 +34,7 @@ class Value:
         """The positional and keyword arguments that would build this value again."""
         args: list[Any] = []
         keywords: dict[str, Any] = {}
-        fields = [field for field in attrs.fields(type(self)) if field.init]  # type: ignore[misc]
+        fields = [field for field in attrs.fields(type(self)) if field.init]  # type: ignore[arg-type]
         for place, field in enumerate(fields):
             given = getattr(self, field.name)
             if field.default is not attrs.NOTHING and _identity(given) == _identity(field.default):
@@ -159,7 +159,7 @@ def _identity(thing: Any) -> Any:
 
 def _parameters(expression: Any) -> set[Any]:
     """Free symbols, where a sympy.stats variable stands for the symbols in its parameters."""
-    found = set()
+    found: set[Any] = set()
     for symbol in expression.free_symbols:
         space = getattr(symbol, "pspace", None)
         found |= {symbol} if space is None else space.free_symbols - set(space.symbols)

@@ -70,7 +70,7 @@ def _select(condlist: Sequence[Any], choicelist: Sequence[Any], default: Any = 0
     return default
 
 
-def _diff(a: Traced, n: int = 1, axis: int = -1, prepend: Any = None) -> Any:
+def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None) -> Any:
     axis = inner_axes(a, axis, "diff()")
     if prepend is not None:
         if np.ndim(prepend) == 0:

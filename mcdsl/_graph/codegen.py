@@ -29,7 +29,8 @@ def allocate(draws: int, shape: Shape, dtype: Any = np.float64) -> Array:
     size = draws * math.prod(shape) * dtype.itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
-    return memory[start : start + size].view(dtype).reshape((draws, *shape), order="F")
+    block: Array = memory[start : start + size].view(dtype)
+    return block.reshape((draws, *shape), order="F")
 
 
 @frozen(eq=False)
@@ -96,7 +97,7 @@ class _Writer:
             self.text[node] = self._fresh(node.params["name"])
             self.reusable.add(node)
         targets = [self._fresh(name) for name, _ in outputs]
-        direct = {root: target for root, target in reversed(list(zip(roots, targets, strict=True)))}
+        direct = dict(zip(roots[::-1], targets[::-1], strict=True))
         for node in order:
             if node.op is not LEAF and not node.is_constant:
                 self._compute(node, direct.get(node))

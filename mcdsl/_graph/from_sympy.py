@@ -39,7 +39,7 @@ _DIRECT: dict[str, Function] = {
 def numpy_function(
     expression: Any, names: Sequence[str] | None, count: int, label: str
 ) -> Function:
-    """`expression` as a function of `count` values, which it takes by keyword if `names` is given."""
+    """`expression` as a function of `count` values, taken by keyword if `names` is given."""
     is_lambda = isinstance(expression, sympy.Lambda)
     body = expression.expr if is_lambda else expression
     free = sorted(expression.free_symbols, key=str)

@@ -112,9 +112,9 @@ LEAF = Op("leaf", _stored, "view", cost=0)
 CONSTANT = Op("constant", _stored, "view", cost=0)
 
 
-def leaf(name: str, shape: Shape = (), dtype: Any = np.float64) -> Node:
-    """An input of the graph: a draw, or base noise."""
-    return Node(LEAF, (), {"name": name}, shape, dtype)
+def leaf(name: str, shape: Shape = (), dtype: Any = np.float64, role: str = "draw") -> Node:
+    """An input of the graph. Its `role` keeps it apart from users' inputs of the same name."""
+    return Node(LEAF, (), {"name": name, "role": role}, shape, dtype)
 
 
 def constant(value: Any) -> Node:

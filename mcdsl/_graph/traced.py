@@ -12,7 +12,7 @@ from mcdsl._graph.ops import full, make, ufunc_op
 from mcdsl._types import Function, Shape
 
 _MOST_NODES = 20_000
-_REDUCTIONS = {
+_REDUCTIONS: dict[str, Function] = {
     "add": np.sum,
     "multiply": np.prod,
     "maximum": np.max,

@@ -1,0 +1,92 @@
+"""The loop of a run: ask the estimator for a round, hand out its blocks, merge what comes back."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+from mcdsl._engine.goal import Goal
+from mcdsl._engine.ledger import Account, Ledger, Span
+from mcdsl._engine.runners import Runner
+from mcdsl._kernel.kernel import Kernel
+from mcdsl._kernel.streams import Stream
+from mcdsl._moments import Moments
+
+_TASKS_IN_FLIGHT_PER_WORKER = 2
+
+
+class Schedule(Protocol):
+    """An estimator as the engine sees it: a sum of independent terms, usually just one."""
+
+    def kernel(self, term: int) -> Kernel: ...
+
+    def targets(self, totals: Sequence[Moments], goal: Goal) -> tuple[int, ...] | None:
+        """The units that each term should have after the next round, or None to stop."""
+
+
+def drive(
+    schedule: Schedule,
+    goal: Goal,
+    ledger: Ledger,
+    stream: Stream,
+    runner: Runner,
+    carry_on: Callable[[], bool],
+) -> bool:
+    """Run rounds into `ledger`. False if `carry_on`, asked after each task, ended the run early."""
+    while True:
+        if ledger.targets is None:
+            if (targets := schedule.targets(ledger.totals(), goal)) is None:
+                return True
+            ledger.open_round(targets)
+        for term, target in enumerate(ledger.targets or ()):
+            kernel, account = schedule.kernel(term), ledger.accounts[term]
+            if not work(kernel, stream.spawn(term), account, target, runner, carry_on):
+                return False
+        ledger.close_round()
+        if not carry_on() and schedule.targets(ledger.totals(), goal) is not None:
+            return False
+
+
+def work(
+    kernel: Kernel,
+    stream: Stream,
+    account: Account,
+    target: int,
+    runner: Runner,
+    carry_on: Callable[[], bool] = lambda: True,
+) -> bool:
+    """Bring one account up to `target` units."""
+    span = Span(account.settled_units, target, kernel.block)
+    handed_out, affordable = account.blocks, 1.0
+    tasks: deque[tuple[int, Any]] = deque()
+    in_flight = 1 if runner.width == 1 else _TASKS_IN_FLIGHT_PER_WORKER * runner.width
+    try:
+        while account.blocks < len(span):
+            while handed_out < len(span) and len(tasks) < in_flight:
+                # Tasks shrink towards the end, so that the workers finish together.
+                fair = (len(span) - handed_out) / in_flight
+                length = _aligned_length(handed_out, min(affordable, fair))
+                future = runner.submit(kernel, stream, span.part(handed_out, length), len(span) == 1)
+                tasks.append((length, future))
+                handed_out += length
+            length, future = tasks[0]
+            moments, seconds = future.result()
+            tasks.popleft()
+            account.add(length, moments)
+            affordable = min(8 * length, length * runner.task_seconds / max(seconds, 1e-9))
+            if not carry_on() and account.blocks < len(span):
+                return False
+    finally:
+        for _, future in tasks:
+            future.cancel()
+    return True
+
+
+def _aligned_length(position: int, most: float) -> int:
+    """The largest power of two, up to `most`, that divides `position`."""
+    length = 1 << max(int(most).bit_length() - 1, 0)
+    return min(length, position & -position) if position else length
+
+
+def deadline(seconds: float | None, began: float) -> Callable[[], bool]:
+    return lambda: seconds is None or time.perf_counter() - began < seconds

@@ -1,0 +1,102 @@
+"""The warnings that follow from a summary alone, so that pooled runs are judged afresh."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mcdsl._errors import Note
+from mcdsl._estimate.intervals import interval
+from mcdsl._estimate.summary import Layout, Summary
+from mcdsl._types import Array
+
+_FEWEST_UNITS = 30
+_FEWEST_DOF = 4
+_FEWEST_CARRIERS = 15
+_CARRIERS_THAT_RULE_OUT_HEAVY_TAILS = 300
+_HEAVY_TAIL = 0.46
+# Units of a normal law have a kurtosis of 3, and exponential ones of 9.
+_ORDINARY_KURTOSIS = 12
+_WORSE_THAN_PLAIN = 0.75
+
+
+def is_heavy(summary: Summary) -> Array:
+    return (summary.tail > _HEAVY_TAIL) & (summary.carriers < _CARRIERS_THAT_RULE_OUT_HEAVY_TAILS)
+
+
+def is_sparse(summary: Summary) -> Array:
+    """Where so few units carry the variance that it is poorly known."""
+    return summary.carriers < min(_FEWEST_CARRIERS, summary.units / _ORDINARY_KURTOSIS)
+
+
+def variance_ratio(summary: Summary) -> Array:
+    with np.errstate(all="ignore"):
+        ratio = np.square(summary.plain_std / summary.stderr) / summary.evaluations
+    ratio = np.where((summary.plain_std == 0) & (summary.stderr == 0), 1.0, ratio)
+    return np.where(summary.unseen > 0, np.nan, ratio)
+
+
+def doubts(summary: Summary, layout: Layout, level: float) -> tuple[Note, ...]:
+    """At most one note of each code, which names the outputs that it is about."""
+    notes = []
+    for code, where, message, doubt in _findings(summary, level):
+        if where.any():
+            labels = [layout.labels()[place] for place in np.flatnonzero(where)[:4]]
+            named = ", ".join(labels[:3]) + (", ..." if len(labels) > 3 else "")
+            notes.append(Note(code, f"{named}: {message}" if named else message, doubt))
+    return tuple(notes)
+
+
+def _findings(summary: Summary, level: float) -> Iterator[tuple[str, Array, str, bool]]:
+    unseen = summary.unseen > 0
+    if (no_hits := unseen & (summary.value == 0) & (summary.low == summary.high)).any():
+        bound = interval(summary, level, "upper")[1][no_hits].max()
+        exact = (summary.trials[no_hits] > 0).all()
+        claim = "the probability is" if exact else "if hits are of the size expected, the mean is"
+        advice = "Give Importance a better proposal" if summary.weighted else "Add Importance()"
+        yield (
+            "no-hits",
+            no_hits,
+            f"No hits in {summary.units:,} draws; {claim} below {bound:.2g} at "
+            f"{100 * level:.10g}%. {advice}, or raise n.",
+            True,
+        )
+    yield (
+        "no-spread",
+        unseen & ~no_hits,
+        "The units showed no spread, but rarer draws may differ. The interval allows for ones "
+        "that were not seen. Raise n, use fewer strata, or aim Importance at the rare case.",
+        True,
+    )
+    heavy = is_heavy(summary)
+    fix = "Use a proposal with heavier tails." if summary.weighted else "Sample the tail with Importance."
+    yield (
+        "heavy-tails",
+        heavy,
+        f"The tails look too heavy for a finite variance, so the interval may be too narrow. {fix}",
+        True,
+    )
+    if (sparse := is_sparse(summary) & ~heavy).any():
+        count = f"About {summary.carriers[sparse].min():.0f} of {summary.units:,}"
+        doubt = "carry the whole variance, so the error is poorly known."
+        if summary.weighted:
+            advice = "Use a wider or better aimed proposal, or raise n."
+            yield "dominant-weights", sparse, f"{count} weighted values {doubt} {advice}", True
+        else:
+            yield "few-hits", sparse, f"{count} draws {doubt} Raise n, or add Importance().", True
+    few = (summary.units < _FEWEST_UNITS) | (summary.dof < _FEWEST_DOF)
+    yield (
+        "few-units",
+        few & (summary.stderr > 0) & (summary.trials == 0),
+        f"The error rests on only {summary.dof.min():.0f} degrees of freedom. Raise n, or the "
+        "number of replicates, or use ci(bounds=...).",
+        True,
+    )
+    ratio = variance_ratio(summary)
+    if (worse := (ratio < _WORSE_THAN_PLAIN) & (summary.dof > _FEWEST_UNITS) & ~sparse & ~heavy).any():
+        yield (
+            "worse-than-plain",
+            worse & (ratio > 0),
+            f"The variance is {1 / max(ratio[worse].min(), 1e-300):.2g} times that of plain Monte Carlo at "
+            "this n. Use compare() to find the technique that does not pay.",
+            False,
+        )

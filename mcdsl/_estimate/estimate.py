@@ -1,0 +1,145 @@
+"""The result of a run."""
+
+from typing import Any
+
+import numpy as np
+from attrs import evolve, frozen
+
+from mcdsl._errors import ArgumentError, Note, suggest
+from mcdsl._estimate.doubts import doubts, variance_ratio
+from mcdsl._estimate.intervals import interval
+from mcdsl._estimate.summary import FittedControl, Layout, Summary
+from mcdsl._estimate.text import describe
+
+_MOST_PRINTED_OUTPUTS = 20
+
+
+class UnknownOutputError(ArgumentError, KeyError, IndexError):
+    """An estimate has no such output."""
+
+    __str__ = ArgumentError.__str__
+
+
+@frozen(eq=False, repr=False, kw_only=True)
+class Estimate:
+    """A Monte Carlo estimate with its error.
+
+    Its numbers are floats for one output and arrays for several. `estimate["name"]` or
+    `estimate[0]` is the estimate of one output.
+
+    Attributes:
+        seed: repeats the run.
+        seconds: the time spent.
+        level: the confidence level at which it prints.
+        plan: the techniques used, as DSL text.
+        controls: each control's exact mean and coefficient.
+        pipeline: the pipeline that ran, with `Auto` replaced by its choice; None once loaded.
+    """
+
+    _summary: Summary
+    _layout: Layout
+    seed: int
+    seconds: float
+    level: float
+    plan: str
+    controls: tuple[FittedControl, ...] = ()
+    pipeline: Any = None
+    _notes: tuple[Note, ...] = ()
+    _steps: tuple[str, ...] = ()
+    _tables: tuple[str, ...] = ()
+
+    @property
+    def value(self) -> Any:
+        """The estimate."""
+        return self._layout.shaped(self._summary.value.copy())
+
+    @property
+    def stderr(self) -> Any:
+        """Its standard error."""
+        return self._layout.shaped(self._summary.stderr.copy())
+
+    @property
+    def n(self) -> int:
+        """The evaluations of the integrand that were spent, pilots included."""
+        return self._summary.evaluations
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The names of the outputs, if they have any."""
+        return self._layout.names
+
+    @property
+    def variance(self) -> Any:
+        """n·stderr²: the variance for each evaluation."""
+        with np.errstate(all="ignore"):
+            return self._layout.shaped(self.n * np.square(self._summary.stderr))
+
+    @property
+    def variance_ratio(self) -> Any:
+        """Plain Monte Carlo's variance over `variance`."""
+        return self._layout.shaped(variance_ratio(self._summary))
+
+    @property
+    def efficiency(self) -> Any:
+        """1/(stderr²·seconds)."""
+        with np.errstate(all="ignore"):
+            return self._layout.shaped(1 / (np.square(self._summary.stderr) * self.seconds))
+
+    @property
+    def warnings(self) -> list[Note]:
+        """What to know before trusting the estimate, each with a `.code` and a `.message`."""
+        return [*doubts(self._summary, self._layout, self.level), *self._notes]
+
+    def ci(
+        self, level: float = 0.95, side: str = "two-sided", bounds: tuple[float, float] | None = None
+    ) -> tuple[Any, Any]:
+        """The confidence interval `(low, high)`.
+
+        It is Student's interval, or the exact binomial one for a plain indicator.
+
+        Args:
+            level: the probability that it holds the truth.
+            side: "two-sided"; "upper" for an upper bound alone; or "lower".
+            bounds: `(a, b)` that the integrand never leaves. The interval is then valid at
+                every n, and wider.
+        """
+        low, high = interval(self._summary, level, side, bounds)
+        return self._layout.shaped(low), self._layout.shaped(high)
+
+    def explain(self) -> str:
+        """The estimator that ran, in words and formulas, with its result."""
+        return "\n".join([*self._steps, "", repr(self)])
+
+    def __getitem__(self, key: Any) -> "Estimate":
+        names = self._layout.names or ()
+        if isinstance(key, str):
+            if key not in names:
+                raise UnknownOutputError(f"There is no output {key!r}. {suggest(key, names)}")
+            positions = self._layout.positions(names.index(key))
+        else:
+            try:
+                positions = np.asarray(np.arange(self._layout.size).reshape(self._layout.shape)[key])
+            except IndexError as error:
+                raise UnknownOutputError(f"There is no output {key!r}: {error}.") from None
+        layout = Layout(None, (positions.shape,))
+        return evolve(self, summary=self._summary.pick(positions.ravel()), layout=layout)
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __format__(self, spec: str) -> str:
+        return format(self.value, spec) if spec else repr(self)
+
+    def __repr__(self) -> str:
+        results = describe(self._summary, self.level)
+        footing = f"({100 * self.level:.10g}%, n = {self.n:,})"
+        if self._layout.shape:
+            labels = self._layout.labels()
+            width = max(map(len, labels))
+            lines = [f"{label:<{width}}  {text}" for label, text in zip(labels, results, strict=True)]
+            if len(lines) > _MOST_PRINTED_OUTPUTS:
+                lines[_MOST_PRINTED_OUTPUTS // 2 : -_MOST_PRINTED_OUTPUTS // 2] = ["..."]
+            lines.append(footing)
+        else:
+            lines = [f"{results[0]} {footing}"]
+        return "\n".join([*lines, *self._tables, *map(str, self.warnings)])

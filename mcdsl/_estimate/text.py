@@ -1,0 +1,42 @@
+"""Printing numbers to the digits that their error justifies."""
+
+import math
+
+import numpy as np
+
+from mcdsl._estimate.intervals import half_width, interval
+from mcdsl._estimate.summary import Summary
+
+_MOST_DIGITS = 15
+
+
+def with_error(value: float, error: float) -> str:
+    """`value ± error`, with two digits of the error."""
+    if error == 0 or not math.isfinite(error):
+        return f"{value:.{_MOST_DIGITS}g} ± {error:g}"
+    size = math.floor(math.log10(max(abs(value), error)))
+    last = int(f"{error:.1e}".partition("e")[2]) - 1
+    if size - last >= _MOST_DIGITS:
+        return f"{value:.{_MOST_DIGITS}g} ± {error:.1g}"
+    if -4 <= size < 10 and last <= 4:
+        value, error, decimals = round(value, -last) + 0.0, round(error, -last), max(0, -last)
+        return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+    decimals = max(0, size - last)
+    unit = 10.0**size
+    return f"({value / unit:.{decimals}f} ± {error / unit:.{decimals}f})e{size}"
+
+
+def describe(summary: Summary, level: float) -> list[str]:
+    """Each output with its two-sided interval."""
+    low, high = interval(summary, level)
+    lopsided = (summary.unseen > 0) | (np.abs(low + high - 2 * summary.value) > 0.2 * (high - low))
+    lopsided &= high - low > 1e-12 * np.abs(summary.value)
+    lines = []
+    for place, (value, error) in enumerate(zip(summary.value, half_width(summary, level), strict=True)):
+        if not lopsided[place]:
+            lines.append(with_error(float(value), float(error)))
+            continue
+        digits = 2 + max(0, math.floor(math.log10(max(abs(value), error) / error)))
+        ends = f"[{low[place]:.{digits}g}, {high[place]:.{digits}g}]"
+        lines.append(f"{value:.{digits}g} in {ends}")
+    return lines

@@ -1,0 +1,109 @@
+"""A compiled plan, and the worker that runs its blocks."""
+
+import threading
+from typing import Any
+
+import numpy as np
+from attrs import frozen
+
+from mcdsl._errors import FunctionError
+from mcdsl._graph.codegen import Program, allocate
+from mcdsl._kernel.points import Points, Source
+from mcdsl._kernel.streams import Stream
+from mcdsl._moments import Columns, Moments, measure
+from mcdsl._types import Array, Shape
+
+_UNITS_WATCHED_FOR_TAILS = 2**17
+_MOST_OUTPUTS_WATCHED_FOR_TAILS = 64
+
+Form = tuple[Shape, np.dtype[Any]]
+
+
+@frozen(eq=False, kw_only=True)
+class Kernel:
+    """It holds no graph and no state, so it can be pickled and sent to any worker.
+
+    Attributes:
+        program: computes a unit's columns from the inputs.
+        inputs: the shape and type of each input, which `sources` and `points` fill.
+        widths: the shape of each of the program's outputs: () for one column, or (k,).
+        labels: the stage behind each of those outputs.
+        scales: a power of two for each column, where squares would overflow or underflow.
+        witness: computes the draws from the inputs, to show one that gives no finite value.
+        witnessed: the name, shape and type of each of the witness's outputs.
+        block: the units in a whole block.
+    """
+
+    program: Program
+    inputs: tuple[Form, ...]
+    sources: tuple[Source, ...]
+    points: Points
+    widths: tuple[Shape, ...]
+    labels: tuple[str, ...]
+    columns: Columns
+    scales: Array | None
+    witness: Program
+    witnessed: tuple[tuple[str, Shape, np.dtype[Any]], ...]
+    block: int
+
+
+class Worker:
+    """Runs one kernel's blocks on one stream. Threads share it, and each has its own buffers."""
+
+    def __init__(self, kernel: Kernel, stream: Stream) -> None:
+        self.kernel = kernel
+        self._compute = kernel.program.load()
+        self._fill = kernel.points.filler(kernel.sources, stream, kernel.block)
+        self._local = threading.local()
+
+    def run(self, start: int, stop: int) -> Moments:
+        """The moments of the units from `start` up to `stop`, which lie within one block."""
+        kernel = self.kernel
+        inputs, arguments, rows = self._workspace(stop - start)
+        watched = kernel.columns.outputs <= _MOST_OUTPUTS_WATCHED_FOR_TAILS
+        with np.errstate(all="ignore"):
+            count = self._fill(inputs, start)
+            self._compute(*arguments)
+            if kernel.scales is not None:
+                rows *= kernel.scales[:, None]
+            moments = measure(rows, count, kernel.columns, watched and start < _UNITS_WATCHED_FOR_TAILS)
+            if moments is None:
+                raise FunctionError(self._describe_non_finite(inputs, rows, start))
+        return moments
+
+    def _workspace(self, units: int) -> tuple[list[Array], list[Array], Array]:
+        if getattr(self._local, "units", None) != units:
+            kernel = self.kernel
+            self._local.units = self._local.space = None
+            inputs = [allocate(units, *form) for form in kernel.inputs]
+            table = allocate(units, (kernel.columns.total,))
+            ends = np.cumsum([shape[0] if shape else 1 for shape in kernel.widths])
+            parts = zip(np.split(table, ends[:-1], axis=1), kernel.widths, strict=True)
+            outputs = [part if shape else part[:, 0] for part, shape in parts]
+            arguments = [*inputs, *outputs, *kernel.program.allocate_buffers(units)]
+            self._local.units, self._local.space = units, (inputs, arguments, table.T)
+        space: tuple[list[Array], list[Array], Array] = self._local.space
+        return space
+
+    def _describe_non_finite(self, inputs: list[Array], rows: Array, start: int) -> str:
+        kernel = self.kernel
+        bad = ~np.isfinite(rows)
+        if not bad.any():
+            return f"{kernel.labels[0]} gave values too large to add up. Scale them down."
+        column = int(bad.any(axis=1).argmax())
+        unit = int(bad[column].argmax())
+        widths = [shape[0] if shape else 1 for shape in kernel.widths]
+        label = np.repeat(np.array(kernel.labels, object), widths)[column]
+        self._fill(inputs, start)
+        draws = [allocate(1, shape, dtype) for _, shape, dtype in kernel.witnessed]
+        picked = [np.array(each[unit : unit + 1]) for each in inputs]
+        kernel.witness.load()(*picked, *draws, *kernel.witness.allocate_buffers(1))
+        shown = ", ".join(
+            f"{name} = {np.array2string(draw[0, ...], threshold=12, separator=', ')}"
+            for (name, _, _), draw in zip(kernel.witnessed, draws, strict=True)
+        )
+        return (
+            f"{label} gave NaN or infinity for {bad[column].sum():,} of {rows.shape[1]:,} draws in a block. "
+            f"One is {rows[column, unit]} at {shown}. Make it finite for every draw that can "
+            "occur, for example with np.where."
+        )

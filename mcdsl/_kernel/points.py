@@ -1,0 +1,109 @@
+"""Points: how a block's noise is placed, and so which units are independent."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from attrs import frozen
+
+from mcdsl._kernel.streams import Stream
+from mcdsl._laws.base import Law, Noise
+from mcdsl._laws.base_noise import fill_noise
+from mcdsl._moments import Moments
+from mcdsl._types import Array
+
+Source = Noise | Law | None
+"""What fills one input of a kernel: base noise, a law's sampler, or None for the points' own."""
+
+Filler = Callable[[Sequence[Array], int], Array]
+"""Fills the inputs for the units from a start on, and returns how many fall in each group."""
+
+
+@frozen(eq=False)
+class Pooled:
+    """The groups' moments put together.
+
+    Attributes:
+        covariance: the covariance of `mean`.
+        dof: the degrees of freedom behind it.
+        spread: the covariance of one unit drawn at random.
+        independent: the number of equally weighted independent units that `mean` is worth.
+        alike: whether those units are identically distributed.
+    """
+
+    mean: Array
+    covariance: Array
+    dof: float
+    spread: Array
+    independent: float
+    alike: bool = True
+
+
+@frozen(eq=False)
+class Points:
+    """Independent random points. Subclasses place them otherwise."""
+
+    @property
+    def groups(self) -> int:
+        return 1
+
+    @property
+    def least(self) -> int:
+        """The fewest units that give an estimate."""
+        return 1
+
+    @property
+    def capacity(self) -> int | None:
+        """How many units there are, if they can run out."""
+        return None
+
+    @property
+    def replicated(self) -> bool:
+        """Whether only whole groups are independent of one another."""
+        return False
+
+    def block_size(self, wished: int) -> int:
+        return wished
+
+    def round_down(self, units: int) -> int:
+        """The most units, up to `units`, that make a whole design."""
+        return units
+
+    def round_up(self, units: int) -> int:
+        return max(units, self.least)
+
+    def filler(self, sources: Sequence[Source], stream: Stream, block: int) -> Filler:
+        """Prepare to fill blocks of up to `block` units. Threads share the result."""
+
+        def fill(inputs: Sequence[Array], start: int) -> Array:
+            fill_at_random(sources, inputs, stream.generator(start))
+            return np.array([len(inputs[0])])
+
+        return fill
+
+    def pool(self, moments: Moments) -> Pooled:
+        return pool_strata(moments, np.ones(1))
+
+
+def fill_at_random(sources: Sequence[Source], inputs: Sequence[Array], rng: Any) -> None:
+    for source, block in zip(sources, inputs, strict=True):
+        if isinstance(source, Noise):
+            fill_noise(source.kind, rng, block)
+        elif source is not None:
+            np.copyto(block, source.sample(rng, len(block)), casting="same_kind")
+
+
+def pool_strata(moments: Moments, probabilities: Array) -> Pooled:
+    """Pool groups of independent units, where each group has a known probability."""
+    count = np.maximum(moments.count, 1)
+    mean = moments.mean[0] + probabilities @ (moments.mean - moments.mean[0])
+    within = probabilities / np.maximum(count - 1, 1)
+    between = (moments.mean - mean) * np.sqrt(probabilities)[:, None]
+    return Pooled(
+        mean,
+        covariance=np.tensordot(within * probabilities / count, moments.comoment, 1),
+        dof=float((count - 1).sum()) if (moments.count > 1).all() else 0.0,
+        spread=np.tensordot(within, moments.comoment, 1) + between.T @ between,
+        independent=1 / float((probabilities**2 / count).sum()),
+        alike=len(count) == 1,
+    )

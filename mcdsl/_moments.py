@@ -1,0 +1,149 @@
+"""Centred moments of a block, and the merge that every kind of run is made of."""
+
+import numpy as np
+from attrs import frozen
+
+from mcdsl._types import Array
+
+TAIL_SIZE = 256
+_MOST_COLUMNS_PAIRWISE = 5
+
+
+@frozen(eq=False)
+class Moments:
+    """Sums over units, kept for each group (a stratum or a replicate) and column.
+
+    The last four fields feed the warnings, and have one row for each output. A residual is an
+    output less its group's mean and its fitted controls, both as seen within one block.
+
+    Attributes:
+        count: units in each group, shape (groups,).
+        mean: shape (groups, columns).
+        comoment: sums of products of deviations from `mean`, shape (groups, columns, columns).
+        low: the integrand's least value. `high` is its twin.
+        powers: the sums of the residuals' squares and fourth powers.
+        largest: the largest squared residuals among the first units, in rising order.
+    """
+
+    count: Array
+    mean: Array
+    comoment: Array
+    low: Array
+    high: Array
+    powers: Array
+    largest: Array
+
+    @property
+    def units(self) -> int:
+        return int(self.count.sum())
+
+    def merge(self, other: "Moments") -> "Moments":
+        """The moments of both sets of units together, by Chan's update."""
+        count = self.count + other.count
+        share = other.count / np.maximum(count, 1)
+        shift = other.mean - self.mean
+        step = shift * share[:, None]
+        between = (step * self.count[:, None])[:, :, None] * shift[:, None, :]
+        largest = self.largest
+        if other.largest.size:
+            largest = np.sort(np.hstack([largest, other.largest]))[:, -TAIL_SIZE:]
+        return Moments(
+            count,
+            self.mean + step,
+            self.comoment + other.comoment + between,
+            np.minimum(self.low, other.low),
+            np.maximum(self.high, other.high),
+            self.powers + other.powers,
+            largest,
+        )
+
+
+@frozen
+class Columns:
+    """Where things stand among a unit's columns.
+
+    Attributes:
+        outputs: how many outputs there are; they come first.
+        fitted: the controls whose coefficients are still to be fitted; they follow at once.
+        plain: the outputs as plain Monte Carlo would see them.
+    """
+
+    outputs: int
+    fitted: slice
+    plain: slice
+    total: int
+
+
+def measure(rows: Array, count: Array, columns: Columns, keep_tail: bool) -> Moments | None:
+    """The moments of a block of shape (columns, units) whose groups are adjacent runs of units.
+
+    The block is overwritten, unless it holds a value that is not finite: then None comes back.
+    """
+    mean = _group_means(rows, count)
+    if not np.isfinite(mean).all():
+        return None
+    low, high = rows[columns.plain].min(axis=1), rows[columns.plain].max(axis=1)
+    if len(count) == 1:
+        rows -= mean.T
+    elif (count == count[0]).all():
+        rows.reshape(len(rows), len(count), -1)[...] -= mean.T[:, :, None]
+    else:
+        rows -= np.repeat(mean.T, count, axis=1)
+    comoment = _group_products(rows, count)
+    squares = _residuals(rows, comoment.sum(axis=0), columns)
+    np.square(squares, out=squares)
+    powers = np.array([(row.sum(), row.dot(row)) for row in squares])
+    kept = min(TAIL_SIZE, rows.shape[1]) if keep_tail else 0
+    if kept:
+        squares.partition(-kept, axis=1)
+    return Moments(count, mean, comoment, low, high, powers, np.sort(squares[:, rows.shape[1] - kept :]))
+
+
+def _group_sums(rows: Array, count: Array) -> Array:
+    filled = np.flatnonzero(count)
+    sums = np.zeros((*rows.shape[:-1], len(count)))
+    sums[..., filled] = np.add.reduceat(rows, (np.cumsum(count) - count)[filled], axis=-1)
+    return sums
+
+
+def _group_means(rows: Array, count: Array) -> Array:
+    sums = rows.sum(axis=1, keepdims=True) if len(count) == 1 else _group_sums(rows, count)
+    mean: Array = (sums / np.maximum(count, 1)).T
+    return mean
+
+
+def _group_products(rows: Array, count: Array) -> Array:
+    products = np.empty((len(count), len(rows), len(rows)))
+    if len(rows) > _MOST_COLUMNS_PAIRWISE:
+        for group, part in enumerate(np.split(rows, np.cumsum(count)[:-1], axis=1)):
+            products[group] = np.dot(part, part.T)
+        return products
+    # BLAS multiplies thin matrices slowly, and matmul would hold the interpreter lock.
+    even = len(count) > 1 and (count == count[0]).all()
+    for i, row in enumerate(rows):
+        for j, other in enumerate(rows[: i + 1]):
+            if len(count) == 1:
+                sums = row.dot(other)
+            elif even:
+                sums = np.einsum("gi,gi->g", row.reshape(len(count), -1), other.reshape(len(count), -1))
+            else:
+                sums = _group_sums(row * other, count)
+            products[:, i, j] = products[:, j, i] = sums
+    return products
+
+
+def _residuals(rows: Array, comoment: Array, columns: Columns) -> Array:
+    outputs, controls = rows[: columns.outputs], rows[columns.fitted]
+    if not len(controls) or rows.shape[1] < 4 * len(controls):
+        return outputs
+    cross, own = comoment[: columns.outputs, columns.fitted], comoment[columns.fitted, columns.fitted]
+    if len(controls) == len(outputs) == 1:
+        if own[0, 0] > 0:
+            controls *= cross[0, 0] / own[0, 0]
+            outputs -= controls
+    elif np.isfinite(own).all():
+        scale = np.sqrt(np.diag(own))
+        scale[scale == 0] = 1
+        ridged = own / scale / scale[:, None] + 1e-10 * np.eye(len(own))
+        outputs -= np.dot(np.linalg.solve(ridged, (cross / scale).T).T / scale, controls)
+    return outputs

@@ -1,0 +1,68 @@
+"""Looking inside a pipeline without running it."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from mcdsl._engine.blas import single_threaded_blas
+from mcdsl._engine.runners import Threads
+from mcdsl._kernel.streams import Stream
+from mcdsl._laws.base import Noise
+from mcdsl._pipeline.planning import make_plan, require_source
+from mcdsl._pipeline.running import PILOT_STREAM, checked_goal, checked_seed
+from mcdsl._plan.context import Context
+from mcdsl._plan.estimator import estimator_of
+from mcdsl._plan.plan import Plan
+from mcdsl._values import whole_number
+
+
+class Text(str):
+    """Text that a REPL shows as it would be printed."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return str.__str__(self)
+
+
+@contextlib.contextmanager
+def planning_context(n: Any, seed: Any) -> Iterator[Context]:
+    stream = Stream(checked_seed(seed), (PILOT_STREAM,))
+    with single_threaded_blas(), contextlib.closing(Threads()) as threads:
+        yield Context(goal=checked_goal(n), stream=stream, runner=threads)
+
+
+def planned(stages: Sequence[Any], n: Any = None, seed: Any = 0) -> Plan:
+    with planning_context(n, seed) as context:
+        return make_plan(stages, context)
+
+
+def explain(stages: Sequence[Any], n: Any, seed: Any) -> Text:
+    plan = planned(stages, n, seed)
+    estimator_of(plan)
+    return Text("\n".join([*plan.steps, *map(str, plan.notes)]))
+
+
+def source(stages: Sequence[Any], n: Any, seed: Any) -> Text:
+    kernel = estimator_of(planned(stages, n, seed)).kernel(0)
+    filled = ", ".join(
+        f"base {each.kind}s" if isinstance(each, Noise) else "the points' own" if each is None else f"{type(each).__name__} draws"
+        for each in kernel.sources
+    )
+    header = (
+        f"# Called on blocks of up to {kernel.block:,} units. Its arguments are the inputs ({filled}),\n"
+        "# the columns whose moments are kept, and the reused buffers b0, b1, ...\n"
+    )
+    return Text(header + kernel.program.source)
+
+
+def draws(stages: Sequence[Any], n: Any, seed: Any) -> Any:
+    require_source(stages)
+    rng = Stream(checked_seed(seed)).generator()
+    names, arrays = stages[0].look(whole_number(n, "n"), rng)
+    arrays = [np.ascontiguousarray(each) for each in arrays]
+    if names is not None:
+        return dict(zip(names, arrays, strict=True))
+    return arrays[0] if len(arrays) == 1 else tuple(arrays)

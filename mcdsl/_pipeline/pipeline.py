@@ -1,0 +1,185 @@
+"""Stages, pipelines and `>>`."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from attrs import frozen
+
+from mcdsl._errors import ArgumentError, PipelineError, suggest
+from mcdsl._estimate.estimate import Estimate
+from mcdsl._laws.base import Law, Placement
+from mcdsl._limits import check_limit
+from mcdsl._pipeline import inspection, running
+from mcdsl._pipeline.phases import Phase
+from mcdsl._pipeline.planning import check_order
+from mcdsl._plan.context import Context
+from mcdsl._plan.plan import Plan
+from mcdsl._types import Array
+from mcdsl._values import Value, is_sympy, spell
+
+
+class Composable:
+    """What a pipeline and a lone stage can both do."""
+
+    @property
+    def stages(self) -> tuple["Stage", ...]:
+        """The stages, as written."""
+        raise NotImplementedError
+
+    def __rshift__(self, other: "Composable") -> "Pipeline":
+        if not isinstance(other, Composable):
+            raise PipelineError(_not_a_stage(other))
+        return Pipeline((*self.stages, *other.stages))
+
+    def __rrshift__(self, other: object) -> "Pipeline":
+        raise PipelineError(_not_a_stage(other))
+
+    def bind(self, /, **values: Any) -> "Pipeline":
+        """This pipeline with numbers in place of sympy symbols, wherever they stand."""
+        symbols = sorted(set().union(*(stage._symbols() for stage in self.stages)))
+        for name, value in values.items():
+            if name not in symbols:
+                raise ArgumentError(f"bind: no unbound symbol is named {name!r}. {suggest(name, symbols)}")
+            is_number = isinstance(value, numbers.Real) and not np.isnan(float(value))
+            if not is_number and not is_sympy(value):
+                raise ArgumentError(f"bind: {name} must be a number or a sympy expression, not {value!r}.")
+        return Pipeline([stage._bound(values) for stage in self.stages])
+
+    def run(
+        self,
+        n: float | None = None,
+        *,
+        seed: int | None = None,
+        abs_tol: float | None = None,
+        rel_tol: float | None = None,
+        level: float = 0.95,
+        max_seconds: float | None = None,
+        workers: int | None = None,
+        executor: Any = None,
+        resume: Estimate | None = None,
+        checkpoint: Any = None,
+        progress: bool | None = None,
+    ) -> Estimate:
+        """Estimate the mean.
+
+        Args:
+            n: the budget of integrand evaluations, pilots included. With a tolerance it is a
+                cap, and with `resume` the new total. The default answers at once.
+            seed: decides the numbers. The default is a fresh one, kept in the result.
+            abs_tol: stop when the interval's half-width is at most this.
+            rel_tol: stop when it is at most this share of the value.
+            level: the confidence level of the tolerances, and of the printed interval.
+            max_seconds: stop after this long.
+            workers: the number of threads; by default, all usable cores.
+            executor: a `concurrent.futures.Executor` or a Dask `Client` to run blocks on.
+            resume: an earlier estimate of this pipeline, to carry on from.
+            checkpoint: a file that is written at intervals; the same call carries on from it.
+            progress: whether to show a bar; by default, on long runs in a terminal or notebook.
+        """
+        goal = running.checked_goal(n, abs_tol, rel_tol, level, max_seconds)
+        return running.run(
+            Pipeline(self.stages),
+            goal,
+            seed=seed,
+            workers=workers,
+            executor=executor,
+            resume=resume,
+            checkpoint=checkpoint,
+            progress=progress,
+        )
+
+    def explain(self, n: float | None = None, *, seed: int = 0) -> str:
+        """The estimator in words and formulas. Stages that learn run their pilots for this `n`."""
+        return inspection.explain(self.stages, n, seed)
+
+    def source(self, n: float | None = None, *, seed: int = 0) -> str:
+        """The generated numpy code that `run(n, seed=seed)` calls on each block."""
+        return inspection.source(self.stages, n, seed)
+
+    def draws(self, n: float, seed: int | None = None) -> Any:
+        """`n` draws of the source: an array, or a tuple or dict of them for several inputs."""
+        return inspection.draws(self.stages, n, seed)
+
+
+class Stage(Composable, Value):
+    """One step of a pipeline: a frozen value that rewrites the slots of a plan.
+
+    Attributes:
+        phase: when it applies.
+        placement: how it places points, so that a process can choose its construction.
+    """
+
+    phase: ClassVar[Phase]
+    placement: ClassVar[Placement] = "random"
+
+    @property
+    def stages(self) -> tuple["Stage", ...]:
+        return (self,)
+
+    def apply(self, plan: Plan, context: Context) -> Plan:
+        """Rewrite the plan."""
+        raise NotImplementedError
+
+    def tune(self, plan: Plan, context: Context) -> Plan:
+        """Adjust the plan once every stage has applied, usually by a pilot run."""
+        return plan
+
+    def take_over(self, stages: Sequence["Stage"], context: Context) -> Plan | None:
+        """Make the whole plan from all the stages, for a stage that plans with the others."""
+        return None
+
+
+class Source(Stage):
+    """The stage that starts a plan."""
+
+    phase: ClassVar[Phase] = Phase.SOURCE
+
+    def start(self, context: Context) -> Plan:
+        raise NotImplementedError
+
+    def look(self, n: int, rng: np.random.Generator) -> tuple[Sequence[str] | None, list[Array]]:
+        """The inputs' names, if any, and `n` draws of each."""
+        raise NotImplementedError
+
+
+@frozen(repr=False, slots=False)
+class Pipeline(Composable):
+    """A flat sequence of stages, built with `>>`.
+
+    >>> from mcdsl import Antithetic, Map, Normal, Sample
+    >>> Sample(Normal()) >> (Map(abs) >> Antithetic())
+    Sample(Normal()) >> Map(abs) >> Antithetic()
+    """
+
+    _stages: Sequence[Stage]
+
+    def __attrs_post_init__(self) -> None:
+        object.__setattr__(self, "_stages", tuple(self._stages))
+        if strangers := [each for each in self._stages if not isinstance(each, Stage)]:
+            raise PipelineError(_not_a_stage(strangers[0]))
+        if not self._stages:
+            raise PipelineError("A pipeline needs a stage. Start with Sample(law).")
+        check_limit("stages", len(self._stages), "Pipeline", "Join steps in one Map or one control.")
+        check_order(self._stages)
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        return tuple(self._stages)
+
+    def __repr__(self) -> str:
+        return " >> ".join(map(repr, self._stages))
+
+
+def _not_a_stage(thing: object) -> str:
+    if isinstance(thing, type) and issubclass(thing, Stage):
+        return f"{thing.__name__} is a class, not a stage. Write {thing.__name__}(...)."
+    wrapper = "Sample" if isinstance(thing, Law) else "Map" if callable(thing) or is_sympy(thing) else None
+    fix = f"Write {wrapper}({spell(thing)})." if wrapper else "Both sides of >> must be stages."
+    return f"{spell(thing)} is not a stage. {fix}"
+
+
+def require_function(function: Any, label: str) -> None:
+    if isinstance(function, Value | Composable) or not (callable(function) or is_sympy(function)):
+        raise ArgumentError(f"{label} needs a function or a sympy expression, not {spell(function)}.")

@@ -1,0 +1,82 @@
+"""Estimators: a plan compiled, with the rule for how far to run it and how to read it."""
+
+import math
+from collections.abc import Sequence
+from typing import Protocol
+
+from mcdsl._engine.driver import Schedule
+from mcdsl._engine.goal import Goal
+from mcdsl._errors import ArgumentError
+from mcdsl._kernel.kernel import Kernel
+from mcdsl._moments import Moments
+from mcdsl._plan.lowering import lower, unit_of
+from mcdsl._plan.plan import Plan
+from mcdsl._plan.readout import Reading, read
+
+_FIRST_ROUND = 4096
+_FIRST_ROUND_NANOSECONDS = 2e7
+_SMALLEST_FIRST_ROUND = 1024
+_LARGEST_REPLICATED_GROWTH = 4
+
+
+class Estimator(Schedule, Protocol):
+    def read(self, totals: Sequence[Moments]) -> Reading:
+        """The reading of the plan's target, from each term's moments so far."""
+
+
+def estimator_of(plan: Plan) -> Estimator:
+    return (plan.estimator or Term)(plan)
+
+
+class Term:
+    """The estimator that averages one kind of unit."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.unit = unit_of(plan)
+        self._kernel = lower(plan, self.unit)
+
+    @property
+    def evaluations_per_unit(self) -> int:
+        return len(self.unit.sampling.images)
+
+    def kernel(self, term: int = 0) -> Kernel:
+        return self._kernel
+
+    def read_mean(self, moments: Moments) -> Reading:
+        return read(self.plan, self.unit, self._kernel.scales, moments)
+
+    def read(self, totals: Sequence[Moments]) -> Reading:
+        reading = self.read_mean(totals[0])
+        return reading if self.plan.target is None else self.plan.target(reading)
+
+    def units_within(self, evaluations: int) -> int:
+        """The most units of a whole design that `evaluations` pay for."""
+        points, each = self.plan.points, self.evaluations_per_unit
+        if evaluations < points.least * each:
+            raise ArgumentError(
+                f"n leaves {max(evaluations, 0):,} evaluations after any pilots, and these techniques "
+                f"need at least {points.least * each:,}. Raise n, or use fewer strata or replicates."
+            )
+        return points.round_down(min(evaluations // each, points.capacity or evaluations))
+
+    def targets(self, totals: Sequence[Moments], goal: Goal) -> tuple[int, ...] | None:
+        points = self.plan.points
+        done = totals[0].units if totals else 0
+        cap = points.capacity if goal.n is None else self.units_within(goal.n)
+        if cap is not None and (points.capacity or not goal.has_tolerance):
+            wanted = cap
+        elif not totals:
+            affordable = int(_FIRST_ROUND_NANOSECONDS / self.unit.cost)
+            wanted = points.round_up(max(_SMALLEST_FIRST_ROUND, min(_FIRST_ROUND, affordable)))
+        elif not goal.has_tolerance:
+            wanted = points.round_up(2 * done)
+        elif (growth := goal.growth(self.read(totals).summary)) is None:
+            return None
+        else:
+            if points.replicated:
+                # The error of even points falls faster than that of random ones, as 1/n or so.
+                growth = min(growth ** (1 / 3) / 2, _LARGEST_REPLICATED_GROWTH)
+            wanted = points.round_up(max(math.ceil(done * growth), done + 1))
+        wanted = min(wanted, cap or wanted)
+        return (wanted,) if wanted > done else None

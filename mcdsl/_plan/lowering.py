@@ -1,0 +1,191 @@
+"""From a finished plan to a kernel."""
+
+import functools
+import operator
+from collections.abc import Sequence
+
+import numpy as np
+from attrs import frozen
+
+from mcdsl._graph.codegen import generate
+from mcdsl._graph.node import Node, cost, evaluate, ordered, substitute
+from mcdsl._graph.ops import as_float, flat
+from mcdsl._graph.traced import build
+from mcdsl._kernel.kernel import Kernel
+from mcdsl._laws.base import Noise
+from mcdsl._laws.inputs import fixed_rng
+from mcdsl._limits import check_limit
+from mcdsl._moments import Columns
+from mcdsl._plan.plan import Control, Plan
+from mcdsl._plan.sampling import Image, Sampling
+from mcdsl._types import Array
+
+_BLOCK_UNITS = 2**16
+_BLOCK_VALUES = 2**17
+_LARGEST_BLOCK_VALUES = 2**22
+_SCALE_PROBES = 64
+_SCALE_STEP = 256
+_NOISE_COST = {"normal": 5.0, "uniform": 1.5}
+_SAMPLER_COST = 25.0
+_COLUMN_COST = 1.0
+
+
+@frozen(eq=False)
+class Part:
+    """One or more adjacent columns of a unit, as a graph over the feeds."""
+
+    name: str
+    label: str
+    node: Node
+
+
+@frozen(eq=False)
+class Unit:
+    """The graph of one unit.
+
+    Attributes:
+        controls: the plan's controls in the order of their columns, the fitted ones first.
+    """
+
+    sampling: Sampling
+    parts: tuple[Part, ...]
+    columns: Columns
+    controls: tuple[Control, ...]
+
+    def evaluate(self, feeds: dict[Node, Array]) -> Array:
+        """The columns for the given feeds, of shape (units, columns)."""
+        return np.column_stack(evaluate([part.node for part in self.parts], feeds))
+
+    @property
+    def cost(self) -> float:
+        """Rough nanoseconds for one unit."""
+        drawing = sum(
+            feed.leaf.size * (_NOISE_COST[feed.source.kind] if isinstance(feed.source, Noise) else _SAMPLER_COST)
+            for feed in self.sampling.feeds
+        )
+        measuring = self.columns.total * (_COLUMN_COST + 0.05 * self.columns.total)
+        return drawing + cost(part.node for part in self.parts) + measuring
+
+
+def unit_of(plan: Plan) -> Unit:
+    sampling = plan.sampling.finished()
+    controls = tuple(sorted(plan.controls, key=lambda control: control.fitting == "fixed"))
+    outputs = plan.layout.size
+    functions = [_columns(node) for node in (*plan.integrand.nodes, *(c.node for c in controls))]
+    per_image = [substitute(functions, image.draws) for image in sampling.images]
+    averaged = [
+        _average([_weighted(node, image) for node, image in zip(nodes, sampling.images, strict=True)])
+        for nodes in zip(*per_image, strict=True)
+    ]
+    count = len(plan.integrand.nodes)
+    results = _less_offsets(averaged[:count], averaged[count:], controls)
+    plain = [_root_weighted(node, sampling.images[0]) for node in per_image[0][:count]]
+    parts = [Part("y", plan.label, node) for node in results]
+    parts += [Part("control", c.label, node) for c, node in zip(controls, averaged[count:], strict=True)]
+    fitted = slice(outputs, outputs + sum(c.node.size for c in controls if c.fitting != "fixed"))
+    total = sum(part.node.size for part in parts)
+    if plain == results:
+        return Unit(sampling, tuple(parts), Columns(outputs, fitted, slice(0, outputs), total), controls)
+    parts += [Part("plain", plan.label, node) for node in plain]
+    columns = Columns(outputs, fitted, slice(total, total + outputs), total + outputs)
+    return Unit(sampling, tuple(parts), columns, controls)
+
+
+def _columns(node: Node) -> Node:
+    return as_float(flat(node) if node.shape else node)
+
+
+def _average(nodes: Sequence[Node]) -> Node:
+    if len(nodes) == 1:
+        return nodes[0]
+    return build(lambda *each: functools.reduce(operator.add, each) * (1 / len(nodes)), *nodes)
+
+
+def _times(node: Node, factor: Node) -> Node:
+    """`factor * node`, which is 0 where the factor is, even if the function is undefined there."""
+    factor = build(lambda w: w[:, None], factor) if node.shape else factor
+    if node.op.name == "astype" and node.args[0].dtype == bool:
+        return build(operator.mul, node, factor)
+    return build(lambda y, w: np.where(w == 0, 0.0, y * w), node, factor)
+
+
+def _root_weight(image: Image) -> Node:
+    return build(lambda log_weight: np.exp(0.5 * log_weight), image.log_weight)
+
+
+def _weighted(node: Node, image: Image) -> Node:
+    return node if image.log_weight is None else _times(node, build(np.square, _root_weight(image)))
+
+
+def _root_weighted(node: Node, image: Image) -> Node:
+    """√w·f, whose second moment under the proposal is that of f under the law."""
+    return node if image.log_weight is None else _times(node, _root_weight(image))
+
+
+def _less_offsets(outputs: list[Node], columns: list[Node], controls: Sequence[Control]) -> list[Node]:
+    for column, control in zip(columns, controls, strict=True):
+        if control.offset is None:
+            continue
+        mean = np.reshape(control.mean.value, column.shape)[()]
+        deviation = build(operator.sub, column, mean)
+        offsets = np.split(control.offset, np.cumsum([node.size for node in outputs])[:-1])
+        outputs = [
+            build(operator.sub, node, _combination(deviation, offset, node.shape))
+            for node, offset in zip(outputs, offsets, strict=True)
+        ]
+    return outputs
+
+
+def _combination(deviation: Node, offset: Array, shape: tuple[int, ...]) -> Node:
+    if deviation.shape:
+        return build(operator.matmul, deviation, offset.T if shape else offset[0])
+    if shape:
+        return build(lambda each: each[:, None] * offset[:, 0], deviation)
+    return build(operator.mul, deviation, float(offset[0, 0]))
+
+
+def lower(plan: Plan, unit: Unit) -> Kernel:
+    feeds = unit.sampling.feeds
+    inputs = [feed.leaf for feed in feeds]
+    cells = plan.points.groups * unit.columns.total**2
+    check_limit("moments", cells, plan.label, "Use fewer strata, outputs or controls.")
+    draws = [
+        (("mirrored " if place else "") + name.params["name"], node)
+        for place, image in enumerate(unit.sampling.images)
+        for name, node in image.draws.items()
+    ]
+    return Kernel(
+        program=generate(inputs, [(part.name, part.node) for part in unit.parts]),
+        inputs=tuple((node.shape, node.dtype) for node in inputs),
+        sources=tuple(feed.source for feed in feeds),
+        points=plan.points,
+        widths=tuple(part.node.shape for part in unit.parts),
+        labels=tuple(part.label for part in unit.parts),
+        columns=unit.columns,
+        scales=_scales(plan, unit),
+        witness=generate(inputs, draws, "witness"),
+        witnessed=tuple((name, node.shape, node.dtype) for name, node in draws),
+        block=plan.points.block_size(_block_units(unit)),
+    )
+
+
+def _block_units(unit: Unit) -> int:
+    """A power of two that keeps a block in cache, unless an operation needs longer rows."""
+    nodes = [node for node in ordered(part.node for part in unit.parts) if not node.is_constant]
+    width = max(unit.columns.total // 2, *(node.size for node in nodes))
+    units = max(_BLOCK_VALUES // width, *(node.op.least_draws for node in nodes), 256)
+    units = min(units, _BLOCK_UNITS, _LARGEST_BLOCK_VALUES // width, *(n.op.most_draws for n in nodes))
+    return 1 << max(units.bit_length() - 1, 0)
+
+
+def _scales(plan: Plan, unit: Unit) -> Array | None:
+    """Powers of two that bring extreme columns near 1, so that fourth powers stay finite."""
+    if unit.sampling.weighted:
+        table = unit.evaluate(unit.sampling.probe(fixed_rng(2), _SCALE_PROBES))
+    else:
+        probes = [*plan.integrand.probes, *(control.probes for control in unit.controls)]
+        probes += plan.integrand.probes if unit.columns.plain.start else ()
+        table = np.column_stack([each.reshape(len(each), -1) for each in probes])
+    sizes = np.nan_to_num(np.abs(table.astype(float)), posinf=0).max(axis=0)
+    exponents = np.round(np.frexp(sizes)[1] / _SCALE_STEP).clip(-3, 3) * _SCALE_STEP
+    return 2.0**-exponents if exponents.any() else None

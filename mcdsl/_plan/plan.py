@@ -1,0 +1,123 @@
+"""The slots of a plan. A stage rewrites some; the compiler reads them all and knows no stage."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from attrs import evolve, frozen
+
+from mcdsl._errors import FunctionError, Note, PipelineError
+from mcdsl._estimate.summary import Layout
+from mcdsl._expectation import Expectation
+from mcdsl._graph.capture import Values
+from mcdsl._graph.node import Node, evaluate
+from mcdsl._kernel.points import Points
+from mcdsl._laws.inputs import Inputs
+from mcdsl._limits import check_limit
+from mcdsl._plan.sampling import Sampling
+from mcdsl._types import Array
+
+if TYPE_CHECKING:
+    from mcdsl._plan.estimator import Estimator
+    from mcdsl._plan.readout import Reading
+
+
+@frozen(eq=False)
+class Control:
+    """A function of the draw with a known mean.
+
+    Attributes:
+        probes: its values on the inputs' fixed draws.
+        fitting: "fit" on the whole sample, still awaiting a "pilot", or "fixed".
+        offset: a coefficient of shape (outputs, size) that the kernel applies itself. A fitted
+            coefficient adds to it.
+        inspect: sees the control's sample means before they are used, and may object.
+    """
+
+    label: str
+    node: Node
+    probes: Array
+    mean: Expectation
+    fitting: Literal["fit", "pilot", "fixed"] = "fit"
+    offset: Array | None = None
+    inspect: Callable[[Array], None] | None = None
+
+
+@frozen(eq=False, kw_only=True)
+class Plan:
+    """An estimator, as slots. Graphs in `integrand` and `controls` are over the inputs' leaves.
+
+    Attributes:
+        label: the stage that gave the integrand, for messages.
+        target: turns the reading of the mean into that of a function of the mean.
+        plain_std: gives plain Monte Carlo's spread from the mean, where the integrand was replaced.
+        estimator: builds the estimator, where it is more than one term.
+        stages: the stages that made the plan, which would make it again.
+        steps: the estimator in words, a line or more for each stage.
+    """
+
+    inputs: Inputs
+    integrand: Values
+    sampling: Sampling
+    points: Points = Points()
+    controls: tuple[Control, ...] = ()
+    label: str = "Sample"
+    target: Callable[["Reading"], "Reading"] | None = None
+    plain_std: Callable[[Array], Array] | None = None
+    estimator: Callable[["Plan"], "Estimator"] | None = None
+    stages: tuple[Any, ...] = ()
+    steps: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
+
+    @property
+    def layout(self) -> Layout:
+        """The layout of the outputs, which are checked to be real numbers."""
+        require_real(self.integrand, self.label)
+        names = self.integrand.names
+        layout = Layout(names and tuple(map(str, names)), tuple(n.shape for n in self.integrand.nodes))
+        check_limit("outputs", layout.size, self.label, "Reduce each draw to fewer numbers in a Map.")
+        return layout
+
+    def changed(self, step: str = "", notes: Sequence[Note] = (), **slots: Any) -> "Plan":
+        """This plan with other slots, and with the step that explains them."""
+        added = tuple(note for note in notes if note not in self.notes)
+        return evolve(self, steps=self.steps + (step,) * bool(step), notes=self.notes + added, **slots)
+
+    def require_laws(self, label: str) -> None:
+        if not self.inputs.laws:
+            raise PipelineError(
+                f"{label} changes how draws are made, and the rows of Data are already observed. "
+                "On Data, use ControlVariate with mean=, PostStratify or Delta."
+            )
+
+    def require_reached(self, nodes: Sequence[Node], label: str) -> None:
+        """Refuse a function that is not zero where the sampling never goes."""
+        if not (missed := self.sampling.missed):
+            return
+        for values in evaluate(nodes, missed):
+            if (matters := (values != 0).reshape(len(values), -1).any(axis=1)).any():
+                where = ", ".join(
+                    f"{node.params['name']} = {np.array2string(draws[matters.argmax(), ...], threshold=8)}"
+                    for node, draws in missed.items()
+                )
+                raise PipelineError(
+                    f"The proposal of Importance misses part of the law: it never draws {where}, "
+                    f"where {label} is not zero, so the estimate would be biased. Use a proposal "
+                    "whose support covers that region."
+                )
+
+
+def require_real(values: Values, label: str) -> None:
+    for node, probes in zip(values.nodes, values.probes, strict=True):
+        if node.dtype.kind == "c":
+            raise FunctionError(
+                f"{label} gives complex values. Return .real and .imag as two outputs."
+            )
+        if node.dtype.kind not in "biuf":
+            example = np.ravel(probes)[:1].tolist()[0]
+            raise FunctionError(
+                f"{label} gives text or objects, such as {example!r}, which have no mean. "
+                "Return numbers or booleans."
+            )
+        if not node.size:
+            raise FunctionError(f"{label} gives an empty output. Return a number for each draw.")

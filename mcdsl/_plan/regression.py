@@ -1,0 +1,66 @@
+"""Fitting the coefficients of controls on independent units, and the error that is left."""
+
+import numpy as np
+from attrs import frozen
+
+from mcdsl._kernel.points import Pooled
+from mcdsl._types import Array
+
+EPSILON = float(np.finfo(float).eps)
+_COLLINEAR = 1e-11
+_DOF_FOR_EACH_COEFFICIENT = 4
+
+
+@frozen(eq=False)
+class Fit:
+    """`resolution` is the variance below which rounding hides what the controls leave."""
+
+    value: Array
+    covariance: Array
+    dof: float
+    coefficients: Array
+    resolution: Array
+
+
+def fit_controls(pooled: Pooled, outputs: int, controls: Array, gaps: Array, replicated: bool) -> Fit:
+    """Regress the first `outputs` columns on the columns `controls`.
+
+    Args:
+        gaps: each control's sample mean less its exact mean.
+        replicated: whether the units are a few replicates of many points.
+    """
+    own = pooled.covariance[:outputs, :outputs]
+    value = pooled.mean[:outputs]
+    among = pooled.covariance[np.ix_(controls, controls)]
+    basis = _whitening(among, np.eye(len(controls)))
+    affordable = int(pooled.dof // _DOF_FOR_EACH_COEFFICIENT)
+    if replicated and basis.shape[1] > affordable:
+        # Too few replicates for so many coefficients: the points say how to combine the
+        # controls, and the replicates how much of that combination to use.
+        white = _whitening(pooled.spread[np.ix_(controls, controls)], np.eye(len(controls)))
+        combined = white @ white.T @ pooled.spread[controls, :outputs]
+        basis = _whitening(combined.T @ among @ combined, combined)[:, ::-1][:, :affordable]
+    if basis.shape[1] >= pooled.dof:
+        basis = basis[:, :0]
+    if not basis.size:
+        return Fit(value, own, pooled.dof, np.zeros((outputs, len(controls))), np.zeros(outputs))
+    loadings = pooled.covariance[:outputs, controls] @ basis
+    distance = gaps @ basis
+    dof = pooled.dof - basis.shape[1]
+    # Least squares pays for each coefficient, and for extrapolating to the exact means.
+    inflation = (pooled.dof + distance @ distance) / dof
+    covariance = (own - loadings @ loadings.T) * inflation
+    resolution = 8 * EPSILON * np.diag(own) * inflation
+    return Fit(value - loadings @ distance, covariance, dof, loadings @ basis.T, resolution)
+
+
+def _whitening(covariance: Array, combinations: Array) -> Array:
+    """Combinations that are uncorrelated with unit variance, leaving out redundant ones."""
+    spread = np.sqrt(np.maximum(np.diag(covariance), 0))
+    if not (varies := spread > 0).any():
+        return combinations[:, :0]
+    spread = spread[varies]
+    variances, directions = np.linalg.eigh(covariance[np.ix_(varies, varies)] / spread / spread[:, None])
+    kept = variances > _COLLINEAR * variances[-1]
+    basis: Array = combinations[:, varies] @ (directions[:, kept] / np.sqrt(variances[kept]) / spread[:, None])
+    return basis

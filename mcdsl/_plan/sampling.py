@@ -1,0 +1,121 @@
+"""The law slot of a plan: from what the points fill, to the draws and their weight."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+from attrs import evolve, field, frozen
+
+from mcdsl._errors import PipelineError
+from mcdsl._graph.capture import formula
+from mcdsl._graph.codegen import allocate
+from mcdsl._graph.node import Node, leaf, substitute
+from mcdsl._kernel.points import Source, fill_at_random
+from mcdsl._laws.base import Law, Noise, normal_to_uniform
+from mcdsl._laws.inputs import far_normals
+from mcdsl._types import Array
+
+
+@frozen(eq=False)
+class Feed:
+    """A leaf that the points fill, on behalf of the input `owner` if of any."""
+
+    leaf: Node
+    source: Source
+    owner: Node | None = None
+
+
+@frozen(eq=False)
+class Image:
+    """One evaluation within a unit: each input's draw as a graph over the feeds, and its weight."""
+
+    draws: Mapping[Node, Node]
+    log_weight: Node | None = None
+
+    def substitute(self, replacements: Mapping[Node, Node]) -> "Image":
+        weights = [] if self.log_weight is None else [self.log_weight]
+        nodes = substitute([*self.draws.values(), *weights], replacements)
+        return Image(dict(zip(self.draws, nodes, strict=False)), nodes[-1] if weights else None)
+
+
+@frozen(eq=False)
+class Sampling:
+    """A unit is the average of its images: one draw, or a draw and its mirror images.
+
+    Attributes:
+        leading: the direction in one feed's noise that matters most, where that is known.
+        missed: draws of the original law that the sampling can never produce.
+    """
+
+    feeds: tuple[Feed, ...]
+    images: tuple[Image, ...]
+    leading: tuple[Node, Array] | None = None
+    missed: Mapping[Node, Array] = field(factory=dict)
+
+    @classmethod
+    def of(cls, sources: Mapping[Node, Source]) -> "Sampling":
+        """Each input drawn from its own source."""
+        feeds = tuple(Feed(node, source, node) for node, source in sources.items())
+        return cls(feeds, (Image({node: node for node in sources}),))
+
+    @property
+    def weighted(self) -> bool:
+        return self.images[0].log_weight is not None
+
+    def substitute(self, replacements: Mapping[Node, Node]) -> "Sampling":
+        return evolve(self, images=tuple(image.substitute(replacements) for image in self.images))
+
+    def feed_of(self, owner: Node) -> Feed:
+        return next(feed for feed in self.feeds if feed.owner == owner)
+
+    def in_base_noise(self, label: str, owners: Collection[Node] | None = None) -> "Sampling":
+        """The same sampling with these inputs (by default, all) drawn as transforms of noise."""
+        feeds, replacements = [], {}
+        for feed in self.feeds:
+            law = feed.source
+            if isinstance(law, Law) and (owners is None or feed.owner in owners):
+                if law.noise is None:
+                    raise PipelineError(
+                        f"{label} works on the base noise of a law, and {law!r} is not a "
+                        "transform of base noise. Give the law by its quantile function "
+                        "(InverseCDF), or leave this technique out."
+                    )
+                noise = noise_leaf(feed.leaf.params["name"], law.noise)
+                replacements[feed.leaf] = formula(law.transform, repr(law), noise)
+                feed = Feed(noise, law.noise, feed.owner)
+            feeds.append(feed)
+        return evolve(self.substitute(replacements), feeds=tuple(feeds)) if replacements else self
+
+    def finished(self) -> "Sampling":
+        """Ready to compile: only laws with a sampler of their own are left to use it."""
+        return self.in_base_noise(
+            "Sample",
+            [
+                feed.owner
+                for feed in self.feeds
+                if feed.owner and isinstance(feed.source, Law) and not feed.source.has_sampler
+            ],
+        )
+
+    def probe(self, rng: np.random.Generator, n: int, far: bool = False) -> dict[Node, Array]:
+        """Values for the feeds at random, or far into the tails. The points' own are uniform."""
+        inputs = [allocate(n, feed.leaf.shape, feed.leaf.dtype) for feed in self.feeds]
+        sources = [feed.source or Noise("uniform", feed.leaf.shape) for feed in self.feeds]
+        with np.errstate(all="ignore"):
+            fill_at_random(sources, inputs, rng)
+            if far:
+                _push_far(sources, inputs, rng)
+        return {feed.leaf: values for feed, values in zip(self.feeds, inputs, strict=True)}
+
+
+def noise_leaf(name: str, noise: Noise) -> Node:
+    return leaf(f"{'z' if noise.kind == 'normal' else 'u'}_{name}", noise.shape, role="noise")
+
+
+def _push_far(sources: Sequence[Source], inputs: Sequence[Array], rng: np.random.Generator) -> None:
+    for source, block in zip(sources, inputs, strict=True):
+        if isinstance(source, Noise):
+            normals = far_normals(rng, len(block), source.shape)
+            is_normal = source.kind == "normal"
+            block[...] = normals if is_normal else np.maximum(normal_to_uniform(normals), 2**-53)
+        elif source is not None and source.noise is not None:
+            block[...] = source.from_normal(far_normals(rng, len(block), source.noise.shape))
