@@ -1,1 +1,13 @@
 """Monte Carlo estimation with variance-reduction techniques that stack."""
+
+from mcdsl._errors import *  # noqa: F403
+from mcdsl._estimate.estimate import Estimate  # noqa: F401
+from mcdsl._exact import expectation  # noqa: F401
+from mcdsl._expectation import Expectation  # noqa: F401
+from mcdsl._laws import *  # noqa: F403
+from mcdsl._paths import *  # noqa: F403
+from mcdsl._pipeline.pipeline import Pipeline  # noqa: F401
+from mcdsl._runs import *  # noqa: F403
+from mcdsl._stages import *  # noqa: F403
+
+__version__ = "0.1.0"

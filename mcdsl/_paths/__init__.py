@@ -1,0 +1,3 @@
+"""Processes: laws whose draw is a path."""
+
+__all__: list[str] = []

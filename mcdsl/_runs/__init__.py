@@ -1,0 +1,3 @@
+"""Saving, loading and merging runs."""
+
+__all__: list[str] = []
