@@ -96,7 +96,9 @@ def measure(rows: Array, count: Array, columns: Columns, keep_tail: bool) -> Mom
     kept = min(TAIL_SIZE, rows.shape[1]) if keep_tail else 0
     if kept:
         squares.partition(-kept, axis=1)
-    return Moments(count, mean, comoment, low, high, powers, np.sort(squares[:, rows.shape[1] - kept :]))
+    return Moments(
+        count, mean, comoment, low, high, powers, np.sort(squares[:, rows.shape[1] - kept :])
+    )
 
 
 def _group_sums(rows: Array, count: Array) -> Array:
@@ -125,7 +127,9 @@ def _group_products(rows: Array, count: Array) -> Array:
             if len(count) == 1:
                 sums = row.dot(other)
             elif even:
-                sums = np.einsum("gi,gi->g", row.reshape(len(count), -1), other.reshape(len(count), -1))
+                sums = np.einsum(
+                    "gi,gi->g", row.reshape(len(count), -1), other.reshape(len(count), -1)
+                )
             else:
                 sums = _group_sums(row * other, count)
             products[:, i, j] = products[:, j, i] = sums
@@ -136,7 +140,10 @@ def _residuals(rows: Array, comoment: Array, columns: Columns) -> Array:
     outputs, controls = rows[: columns.outputs], rows[columns.fitted]
     if not len(controls) or rows.shape[1] < 4 * len(controls):
         return outputs
-    cross, own = comoment[: columns.outputs, columns.fitted], comoment[columns.fitted, columns.fitted]
+    cross, own = (
+        comoment[: columns.outputs, columns.fitted],
+        comoment[columns.fitted, columns.fitted],
+    )
     if len(controls) == len(outputs) == 1:
         if own[0, 0] > 0:
             controls *= cross[0, 0] / own[0, 0]

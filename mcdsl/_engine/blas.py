@@ -20,7 +20,9 @@ class _Limit:
     def held(self) -> Iterator[None]:
         with self._lock:
             if not self._holders:
-                self._limiter = _controller("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas")
+                self._limiter = _controller("scipy.linalg" in sys.modules).limit(
+                    limits=1, user_api="blas"
+                )
             self._holders += 1
         try:
             yield

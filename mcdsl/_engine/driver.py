@@ -66,7 +66,9 @@ def work(
                 # Tasks shrink towards the end, so that the workers finish together.
                 fair = (len(span) - handed_out) / in_flight
                 length = _aligned_length(handed_out, min(affordable, fair))
-                future = runner.submit(kernel, stream, span.part(handed_out, length), len(span) == 1)
+                future = runner.submit(
+                    kernel, stream, span.part(handed_out, length), len(span) == 1
+                )
                 tasks.append((length, future))
                 handed_out += length
             length, future = tasks[0]

@@ -69,7 +69,9 @@ class Goal:
         elif needed > 2:
             # Aim short while the variance is roughly known, since work done cannot be undone.
             doubt = 1.5 / math.sqrt(max(float(summary.carriers.min()), 9.0))
-            doubt += 2 / math.sqrt(max(float(np.min(_sharpness(summary))), 36.0)) * bool(self.rel_tol)
+            doubt += (
+                2 / math.sqrt(max(float(np.min(_sharpness(summary))), 36.0)) * bool(self.rel_tol)
+            )
             needed = max(needed * (1 - doubt), 2.0)
         return min(max(needed * 1.005, _LEAST_GROWTH), _GREATEST_GROWTH)
 

@@ -21,7 +21,11 @@ class Span:
     block: int
 
     def __len__(self) -> int:
-        return 0 if self.stop <= self.start else (self.stop - 1) // self.block - self.start // self.block + 1
+        return (
+            0
+            if self.stop <= self.start
+            else (self.stop - 1) // self.block - self.start // self.block + 1
+        )
 
     def part(self, first: int, count: int) -> "Span":
         """`count` of its blocks, from the one at place `first` on."""

@@ -59,7 +59,11 @@ class Threads:
 
     def submit(self, kernel: Kernel, stream: Stream, span: Span, alone: bool) -> Future[Outcome]:
         # Only the latest worker is kept, since its buffers can be large.
-        if self._current is None or self._current[1].kernel is not kernel or self._current[0] != stream:
+        if (
+            self._current is None
+            or self._current[1].kernel is not kernel
+            or self._current[0] != stream
+        ):
             self._current = stream, Worker(kernel, stream)
         worker = self._current[1]
         if alone or self.width == 1:

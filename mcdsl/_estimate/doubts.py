@@ -68,7 +68,11 @@ def _findings(summary: Summary, level: float) -> Iterator[tuple[str, Array, str,
         True,
     )
     heavy = is_heavy(summary)
-    fix = "Use a proposal with heavier tails." if summary.weighted else "Sample the tail with Importance."
+    fix = (
+        "Use a proposal with heavier tails."
+        if summary.weighted
+        else "Sample the tail with Importance."
+    )
     yield (
         "heavy-tails",
         heavy,
@@ -92,11 +96,14 @@ def _findings(summary: Summary, level: float) -> Iterator[tuple[str, Array, str,
         True,
     )
     ratio = variance_ratio(summary)
-    if (worse := (ratio < _WORSE_THAN_PLAIN) & (summary.dof > _FEWEST_UNITS) & ~sparse & ~heavy).any():
+    if (
+        worse := (ratio < _WORSE_THAN_PLAIN) & (summary.dof > _FEWEST_UNITS) & ~sparse & ~heavy
+    ).any():
         yield (
             "worse-than-plain",
             worse & (ratio > 0),
-            f"The variance is {1 / max(ratio[worse].min(), 1e-300):.2g} times that of plain Monte Carlo at "
+            f"The variance is {1 / max(ratio[worse].min(), 1e-300):.2g} times that of plain Monte "
+            "Carlo at "
             "this n. Use compare() to find the technique that does not pay.",
             False,
         )

@@ -91,7 +91,10 @@ class Estimate:
         return [*doubts(self._summary, self._layout, self.level), *self._notes]
 
     def ci(
-        self, level: float = 0.95, side: str = "two-sided", bounds: tuple[float, float] | None = None
+        self,
+        level: float = 0.95,
+        side: str = "two-sided",
+        bounds: tuple[float, float] | None = None,
     ) -> tuple[Any, Any]:
         """The confidence interval `(low, high)`.
 
@@ -118,7 +121,9 @@ class Estimate:
             positions = self._layout.positions(names.index(key))
         else:
             try:
-                positions = np.asarray(np.arange(self._layout.size).reshape(self._layout.shape)[key])
+                positions = np.asarray(
+                    np.arange(self._layout.size).reshape(self._layout.shape)[key]
+                )
             except IndexError as error:
                 raise UnknownOutputError(f"There is no output {key!r}: {error}.") from None
         layout = Layout(None, (positions.shape,))
@@ -136,7 +141,9 @@ class Estimate:
         if self._layout.shape:
             labels = self._layout.labels()
             width = max(map(len, labels))
-            lines = [f"{label:<{width}}  {text}" for label, text in zip(labels, results, strict=True)]
+            lines = [
+                f"{label:<{width}}  {text}" for label, text in zip(labels, results, strict=True)
+            ]
             if len(lines) > _MOST_PRINTED_OUTPUTS:
                 lines[_MOST_PRINTED_OUTPUTS // 2 : -_MOST_PRINTED_OUTPUTS // 2] = ["..."]
             lines.append(footing)

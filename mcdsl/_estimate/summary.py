@@ -87,14 +87,18 @@ class Summary:
     weighted: bool = False
 
     @classmethod
-    def of(cls, value: Array, *, evaluations: int, units: int, weighted: bool = False, **known: Any) -> Self:
+    def of(
+        cls, value: Array, *, evaluations: int, units: int, weighted: bool = False, **known: Any
+    ) -> Self:
         """A summary in which what is not `known` raises no doubt and offers no special interval."""
         neutral = {"low": np.nan, "high": np.nan, "plain_std": np.nan, "carriers": np.inf}
         columns = {
             name: np.full(len(value), known.pop(name, neutral.get(name, 0.0)), dtype=float)
             for name in cls.columns()[1:]
         }
-        return cls(value=value, evaluations=evaluations, units=units, weighted=weighted, **columns, **known)
+        return cls(
+            value=value, evaluations=evaluations, units=units, weighted=weighted, **columns, **known
+        )
 
     @classmethod
     def columns(cls) -> list[str]:
@@ -107,7 +111,9 @@ class Summary:
         return unseen
 
     def pick(self, positions: Array) -> Self:
-        return attrs.evolve(self, **{name: getattr(self, name)[positions] for name in self.columns()})
+        return attrs.evolve(
+            self, **{name: getattr(self, name)[positions] for name in self.columns()}
+        )
 
 
 @frozen(eq=False)

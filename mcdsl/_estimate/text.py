@@ -32,7 +32,9 @@ def describe(summary: Summary, level: float) -> list[str]:
     lopsided = (summary.unseen > 0) | (np.abs(low + high - 2 * summary.value) > 0.2 * (high - low))
     lopsided &= high - low > 1e-12 * np.abs(summary.value)
     lines = []
-    for place, (value, error) in enumerate(zip(summary.value, half_width(summary, level), strict=True)):
+    for place, (value, error) in enumerate(
+        zip(summary.value, half_width(summary, level), strict=True)
+    ):
         if not lopsided[place]:
             lines.append(with_error(float(value), float(error)))
             continue

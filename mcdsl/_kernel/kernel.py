@@ -66,7 +66,9 @@ class Worker:
             self._compute(*arguments)
             if kernel.scales is not None:
                 rows *= kernel.scales[:, None]
-            moments = measure(rows, count, kernel.columns, watched and start < _UNITS_WATCHED_FOR_TAILS)
+            moments = measure(
+                rows, count, kernel.columns, watched and start < _UNITS_WATCHED_FOR_TAILS
+            )
             if moments is None:
                 raise FunctionError(self._describe_non_finite(inputs, rows, start))
         return moments
@@ -103,7 +105,8 @@ class Worker:
             for (name, _, _), draw in zip(kernel.witnessed, draws, strict=True)
         )
         return (
-            f"{label} gave NaN or infinity for {bad[column].sum():,} of {rows.shape[1]:,} draws in a block. "
+            f"{label} gave NaN or infinity for {bad[column].sum():,} of {rows.shape[1]:,} draws "
+            "in a block. "
             f"One is {rows[column, unit]} at {shown}. Make it finite for every draw that can "
             "occur, for example with np.where."
         )

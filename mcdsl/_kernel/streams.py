@@ -18,4 +18,6 @@ class Stream:
     def generator(self, index: int = 0) -> np.random.Generator:
         # Two words for the index, so that no two paths read as the same list of words.
         key = (len(self.path), *self.path, index >> 32, index & 0xFFFFFFFF)
-        return np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=key)))
+        return np.random.Generator(
+            np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=key))
+        )

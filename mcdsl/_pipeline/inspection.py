@@ -48,11 +48,16 @@ def explain(stages: Sequence[Any], n: Any, seed: Any) -> Text:
 def source(stages: Sequence[Any], n: Any, seed: Any) -> Text:
     kernel = estimator_of(planned(stages, n, seed)).kernel(0)
     filled = ", ".join(
-        f"base {each.kind}s" if isinstance(each, Noise) else "the points' own" if each is None else f"{type(each).__name__} draws"
+        f"base {each.kind}s"
+        if isinstance(each, Noise)
+        else "the points' own"
+        if each is None
+        else f"{type(each).__name__} draws"
         for each in kernel.sources
     )
     header = (
-        f"# Called on blocks of up to {kernel.block:,} units. Its arguments are the inputs ({filled}),\n"
+        f"# Called on blocks of up to {kernel.block:,} units. Its arguments are the inputs "
+        f"({filled}),\n"
         "# the columns whose moments are kept, and the reused buffers b0, b1, ...\n"
     )
     return Text(header + kernel.program.source)

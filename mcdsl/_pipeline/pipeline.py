@@ -41,10 +41,14 @@ class Composable:
         symbols = sorted(set().union(*(stage._symbols() for stage in self.stages)))
         for name, value in values.items():
             if name not in symbols:
-                raise ArgumentError(f"bind: no unbound symbol is named {name!r}. {suggest(name, symbols)}")
+                raise ArgumentError(
+                    f"bind: no unbound symbol is named {name!r}. {suggest(name, symbols)}"
+                )
             is_number = isinstance(value, numbers.Real) and not np.isnan(float(value))
             if not is_number and not is_sympy(value):
-                raise ArgumentError(f"bind: {name} must be a number or a sympy expression, not {value!r}.")
+                raise ArgumentError(
+                    f"bind: {name} must be a number or a sympy expression, not {value!r}."
+                )
         return Pipeline([stage._bound(values) for stage in self.stages])
 
     def run(
@@ -161,7 +165,9 @@ class Pipeline(Composable):
             raise PipelineError(_not_a_stage(strangers[0]))
         if not self._stages:
             raise PipelineError("A pipeline needs a stage. Start with Sample(law).")
-        check_limit("stages", len(self._stages), "Pipeline", "Join steps in one Map or one control.")
+        check_limit(
+            "stages", len(self._stages), "Pipeline", "Join steps in one Map or one control."
+        )
         check_order(self._stages)
 
     @property
@@ -175,11 +181,19 @@ class Pipeline(Composable):
 def _not_a_stage(thing: object) -> str:
     if isinstance(thing, type) and issubclass(thing, Stage):
         return f"{thing.__name__} is a class, not a stage. Write {thing.__name__}(...)."
-    wrapper = "Sample" if isinstance(thing, Law) else "Map" if callable(thing) or is_sympy(thing) else None
+    wrapper = (
+        "Sample"
+        if isinstance(thing, Law)
+        else "Map"
+        if callable(thing) or is_sympy(thing)
+        else None
+    )
     fix = f"Write {wrapper}({spell(thing)})." if wrapper else "Both sides of >> must be stages."
     return f"{spell(thing)} is not a stage. {fix}"
 
 
 def require_function(function: Any, label: str) -> None:
     if isinstance(function, Value | Composable) or not (callable(function) or is_sympy(function)):
-        raise ArgumentError(f"{label} needs a function or a sympy expression, not {spell(function)}.")
+        raise ArgumentError(
+            f"{label} needs a function or a sympy expression, not {spell(function)}."
+        )

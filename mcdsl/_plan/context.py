@@ -67,4 +67,6 @@ class Context:
     def branch(self, name: str, budget: int) -> "Context":
         """A context for trying out another plan; add its `spent` to this one's afterwards."""
         goal = Goal(budget, level=self.goal.level)
-        return evolve(self, goal=goal, stream=self.pilot_stream(name), budget=budget, spent=0, tuned={})
+        return evolve(
+            self, goal=goal, stream=self.pilot_stream(name), budget=budget, spent=0, tuned={}
+        )

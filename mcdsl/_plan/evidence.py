@@ -55,7 +55,9 @@ def is_smooth(node: Node) -> bool:
     )
 
 
-def unseen_reach(unit: Unit, coefficients: Array, means: Array, value: Array) -> tuple[Array, Array]:
+def unseen_reach(
+    unit: Unit, coefficients: Array, means: Array, value: Array
+) -> tuple[Array, Array]:
     """How far below and above `value` units typically lie, among ones far into the tails."""
     outputs = unit.columns.outputs
     width = sum(feed.leaf.size for feed in unit.sampling.feeds)
@@ -73,6 +75,8 @@ def unseen_reach(unit: Unit, coefficients: Array, means: Array, value: Array) ->
         gaps[~np.isfinite(gaps) | (np.abs(gaps) <= _ROUNDING * sizes)] = 0
 
     def typical(distances: Array) -> Array:
-        return np.array([np.median(each[each > 0]) if (each > 0).any() else 0.0 for each in distances.T])
+        return np.array(
+            [np.median(each[each > 0]) if (each > 0).any() else 0.0 for each in distances.T]
+        )
 
     return typical(-gaps), typical(gaps)

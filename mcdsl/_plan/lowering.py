@@ -60,7 +60,8 @@ class Unit:
     def cost(self) -> float:
         """Rough nanoseconds for one unit."""
         drawing = sum(
-            feed.leaf.size * (_NOISE_COST[feed.source.kind] if isinstance(feed.source, Noise) else _SAMPLER_COST)
+            feed.leaf.size
+            * (_NOISE_COST[feed.source.kind] if isinstance(feed.source, Noise) else _SAMPLER_COST)
             for feed in self.sampling.feeds
         )
         measuring = self.columns.total * (_COLUMN_COST + 0.05 * self.columns.total)
@@ -74,18 +75,24 @@ def unit_of(plan: Plan) -> Unit:
     functions = [_columns(node) for node in (*plan.integrand.nodes, *(c.node for c in controls))]
     per_image = [substitute(functions, image.draws) for image in sampling.images]
     averaged = [
-        _average([_weighted(node, image) for node, image in zip(nodes, sampling.images, strict=True)])
+        _average(
+            [_weighted(node, image) for node, image in zip(nodes, sampling.images, strict=True)]
+        )
         for nodes in zip(*per_image, strict=True)
     ]
     count = len(plan.integrand.nodes)
     results = _less_offsets(averaged[:count], averaged[count:], controls)
     plain = [_root_weighted(node, sampling.images[0]) for node in per_image[0][:count]]
     parts = [Part("y", plan.label, node) for node in results]
-    parts += [Part("control", c.label, node) for c, node in zip(controls, averaged[count:], strict=True)]
+    parts += [
+        Part("control", c.label, node) for c, node in zip(controls, averaged[count:], strict=True)
+    ]
     fitted = slice(outputs, outputs + sum(c.node.size for c in controls if c.fitting != "fixed"))
     total = sum(part.node.size for part in parts)
     if plain == results:
-        return Unit(sampling, tuple(parts), Columns(outputs, fitted, slice(0, outputs), total), controls)
+        return Unit(
+            sampling, tuple(parts), Columns(outputs, fitted, slice(0, outputs), total), controls
+        )
     parts += [Part("plain", plan.label, node) for node in plain]
     columns = Columns(outputs, fitted, slice(total, total + outputs), total + outputs)
     return Unit(sampling, tuple(parts), columns, controls)
@@ -122,7 +129,9 @@ def _root_weighted(node: Node, image: Image) -> Node:
     return node if image.log_weight is None else _times(node, _root_weight(image))
 
 
-def _less_offsets(outputs: list[Node], columns: list[Node], controls: Sequence[Control]) -> list[Node]:
+def _less_offsets(
+    outputs: list[Node], columns: list[Node], controls: Sequence[Control]
+) -> list[Node]:
     for column, control in zip(columns, controls, strict=True):
         if control.offset is None:
             continue
@@ -174,7 +183,9 @@ def _block_units(unit: Unit) -> int:
     nodes = [node for node in ordered(part.node for part in unit.parts) if not node.is_constant]
     width = max(unit.columns.total // 2, *(node.size for node in nodes))
     units = max(_BLOCK_VALUES // width, *(node.op.least_draws for node in nodes), 256)
-    units = min(units, _BLOCK_UNITS, _LARGEST_BLOCK_VALUES // width, *(n.op.most_draws for n in nodes))
+    units = min(
+        units, _BLOCK_UNITS, _LARGEST_BLOCK_VALUES // width, *(n.op.most_draws for n in nodes)
+    )
     return 1 << max(units.bit_length() - 1, 0)
 
 

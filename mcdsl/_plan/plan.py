@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
 from mcdsl._errors import FunctionError, Note, PipelineError
 from mcdsl._estimate.summary import Layout
@@ -59,7 +59,7 @@ class Plan:
     inputs: Inputs
     integrand: Values
     sampling: Sampling
-    points: Points = Points()
+    points: Points = field(factory=Points)
     controls: tuple[Control, ...] = ()
     label: str = "Sample"
     target: Callable[["Reading"], "Reading"] | None = None
@@ -74,14 +74,20 @@ class Plan:
         """The layout of the outputs, which are checked to be real numbers."""
         require_real(self.integrand, self.label)
         names = self.integrand.names
-        layout = Layout(names and tuple(map(str, names)), tuple(n.shape for n in self.integrand.nodes))
-        check_limit("outputs", layout.size, self.label, "Reduce each draw to fewer numbers in a Map.")
+        layout = Layout(
+            names and tuple(map(str, names)), tuple(n.shape for n in self.integrand.nodes)
+        )
+        check_limit(
+            "outputs", layout.size, self.label, "Reduce each draw to fewer numbers in a Map."
+        )
         return layout
 
     def changed(self, step: str = "", notes: Sequence[Note] = (), **slots: Any) -> "Plan":
         """This plan with other slots, and with the step that explains them."""
         added = tuple(note for note in notes if note not in self.notes)
-        return evolve(self, steps=self.steps + (step,) * bool(step), notes=self.notes + added, **slots)
+        return evolve(
+            self, steps=self.steps + (step,) * bool(step), notes=self.notes + added, **slots
+        )
 
     def require_laws(self, label: str) -> None:
         if not self.inputs.laws:
@@ -97,7 +103,8 @@ class Plan:
         for values in evaluate(nodes, missed):
             if (matters := (values != 0).reshape(len(values), -1).any(axis=1)).any():
                 where = ", ".join(
-                    f"{node.params['name']} = {np.array2string(draws[matters.argmax(), ...], threshold=8)}"
+                    f"{node.params['name']} = "
+                    f"{np.array2string(draws[matters.argmax(), ...], threshold=8)}"
                     for node, draws in missed.items()
                 )
                 raise PipelineError(

@@ -68,7 +68,14 @@ class _Readout:
         self.edges = np.cumsum([0, *sizes])
         self.control_columns = self.outputs + np.arange(self.edges[-1])
         self.means, self.errors = (
-            np.array([x for c in unit.controls for x in np.broadcast_to(getattr(c.mean, name), c.node.shape).flat], float)
+            np.array(
+                [
+                    x
+                    for c in unit.controls
+                    for x in np.broadcast_to(getattr(c.mean, name), c.node.shape).flat
+                ],
+                float,
+            )
             for name in ("value", "error")
         )
         self.notes: list[Note] = []
@@ -87,8 +94,15 @@ class _Readout:
         size = np.abs(value) + np.abs(coefficients) @ np.abs(self.means)
         size += 0 if unit.sampling.weighted else plain_std * (plan.plain_std is None)
         unit_spread = stderr * np.sqrt(self.pooled.independent)
-        flat = (unit_spread <= 16 * EPSILON * size) | (np.diag(fit.covariance) <= 64 * fit.resolution)
-        constant = (low == high) & flat & (not unit.sampling.weighted or low == 0) & ~coefficients.any(axis=1)
+        flat = (unit_spread <= 16 * EPSILON * size) | (
+            np.diag(fit.covariance) <= 64 * fit.resolution
+        )
+        constant = (
+            (low == high)
+            & flat
+            & (not unit.sampling.weighted or low == 0)
+            & ~coefficients.any(axis=1)
+        )
         value = np.where(constant, low, value)
         stderr = np.where(constant, 0, np.maximum(stderr, 2 * EPSILON * size))
         stderr = np.hypot(stderr, np.abs(coefficients) @ self.errors)
@@ -100,7 +114,9 @@ class _Readout:
             value,
             stderr=stderr,
             dof=fit.dof,
-            plain_std=np.where(constant, 0, plain_std) if plan.plain_std is None else plan.plain_std(value),
+            plain_std=np.where(constant, 0, plain_std)
+            if plan.plain_std is None
+            else plan.plain_std(value),
             trials=self._trials(low, high, coefficients),
             unseen_below=below,
             unseen_above=above,
@@ -113,7 +129,9 @@ class _Readout:
             weighted=unit.sampling.weighted,
             **self._bounded(),
         )
-        by_control = {id(control): coefficients[:, columns] for control, columns in self._control_slices()}
+        by_control = {
+            id(control): coefficients[:, columns] for control, columns in self._control_slices()
+        }
         in_order = tuple(by_control[id(control)] for control in plan.controls)
         return Reading(
             summary=summary,
@@ -122,7 +140,9 @@ class _Readout:
             plain_correlation=plain_correlation,
             coefficients=in_order,
             controls=tuple(
-                FittedControl(c.label, c.mean, _number_or_array(b.reshape(self.layout.shape + c.node.shape)))
+                FittedControl(
+                    c.label, c.mean, _number_or_array(b.reshape(self.layout.shape + c.node.shape))
+                )
                 for c, b in zip(plan.controls, in_order, strict=True)
             ),
             notes=(*self.notes, *self._mirror_notes()),
@@ -145,16 +165,26 @@ class _Readout:
             if control.inspect is not None:
                 control.inspect(seen)
             # A mirror can cancel a control down to rounding, which must not be fitted.
-            typical = 0 if self.unit.sampling.weighted else _typical_size(control.probes) * scale[own]
+            typical = (
+                0 if self.unit.sampling.weighted else _typical_size(control.probes) * scale[own]
+            )
             varies = noise[own] > 16 * EPSILON * (size[own] + typical)
-            trusted = self._trusted(control, seen, gaps[own], noise[own], self.errors[own] * scale[own], varies)
+            trusted = self._trusted(
+                control, seen, gaps[own], noise[own], self.errors[own] * scale[own], varies
+            )
             usable[own] = varies & trusted & (control.fitting != "fixed")
-        fit = fit_controls(pooled, self.outputs, columns[usable], gaps[usable], self.plan.points.replicated)
+        fit = fit_controls(
+            pooled, self.outputs, columns[usable], gaps[usable], self.plan.points.replicated
+        )
         coefficients = np.zeros((self.outputs, len(columns)))
-        coefficients[:, usable] = fit.coefficients * scale[usable] / self.scales[: self.outputs, None]
+        coefficients[:, usable] = (
+            fit.coefficients * scale[usable] / self.scales[: self.outputs, None]
+        )
         return fit, coefficients
 
-    def _trusted(self, control: Any, seen: Array, gaps: Array, noise: Array, error: Array, varies: Array) -> Any:
+    def _trusted(
+        self, control: Any, seen: Array, gaps: Array, noise: Array, error: Array, varies: Array
+    ) -> Any:
         """False for columns whose draws have not reached the region that makes up their mean."""
         if self.moments.units < _FEWEST_TO_CONTRADICT or not self.plan.inputs.laws:
             return True
@@ -169,7 +199,11 @@ class _Readout:
                 f"{abs(gaps[place] / noise[place]):.0f} standard errors from the stated mean "
                 f"{np.ravel(control.mean.value)[place]:.6g}. "
             )
-            advice = "It was left out. Check it, or the proposal." if dropped else "Check it: a wrong mean biases the estimate."
+            advice = (
+                "It was left out. Check it, or the proposal."
+                if dropped
+                else "Check it: a wrong mean biases the estimate."
+            )
             self.notes.append(Note("mean-contradicted", message + advice))
         return ~contradicted if dropped else True
 
@@ -187,7 +221,9 @@ class _Readout:
     def _is_fixed(self) -> Array:
         return self._per_output([node.op.name == "full" for node in self.plan.integrand.nodes])
 
-    def _unseen(self, flat: Array, constant: Array, fitted: Array, value: Array) -> tuple[Array, Array]:
+    def _unseen(
+        self, flat: Array, constant: Array, fitted: Array, value: Array
+    ) -> tuple[Array, Array]:
         """Where no spread was seen, how far off a unit that was not drawn could be."""
         below, above = np.zeros(self.outputs), np.zeros(self.outputs)
         if not (doubtful := flat & ~(self._is_fixed() & constant)).any():
@@ -252,7 +288,9 @@ class _Readout:
 
 
 def _typical_size(probes: Array) -> Array:
-    size: Array = np.nan_to_num(np.abs(probes.reshape(len(probes), -1) * 1.0), posinf=0).mean(axis=0)
+    size: Array = np.nan_to_num(np.abs(probes.reshape(len(probes), -1) * 1.0), posinf=0).mean(
+        axis=0
+    )
     return size
 
 

@@ -22,7 +22,9 @@ class Fit:
     resolution: Array
 
 
-def fit_controls(pooled: Pooled, outputs: int, controls: Array, gaps: Array, replicated: bool) -> Fit:
+def fit_controls(
+    pooled: Pooled, outputs: int, controls: Array, gaps: Array, replicated: bool
+) -> Fit:
     """Regress the first `outputs` columns on the columns `controls`.
 
     Args:
@@ -60,7 +62,11 @@ def _whitening(covariance: Array, combinations: Array) -> Array:
     if not (varies := spread > 0).any():
         return combinations[:, :0]
     spread = spread[varies]
-    variances, directions = np.linalg.eigh(covariance[np.ix_(varies, varies)] / spread / spread[:, None])
+    variances, directions = np.linalg.eigh(
+        covariance[np.ix_(varies, varies)] / spread / spread[:, None]
+    )
     kept = variances > _COLLINEAR * variances[-1]
-    basis: Array = combinations[:, varies] @ (directions[:, kept] / np.sqrt(variances[kept]) / spread[:, None])
+    basis: Array = combinations[:, varies] @ (
+        directions[:, kept] / np.sqrt(variances[kept]) / spread[:, None]
+    )
     return basis

@@ -48,7 +48,9 @@ class Antithetic(Stage):
     def apply(self, plan: Plan, context: Context) -> Plan:
         label = repr(self)
         plan.require_laws(label)
-        check_limit("mirrors", len(plan.sampling.images).bit_length(), label, "Each doubles a unit's cost.")
+        check_limit(
+            "mirrors", len(plan.sampling.images).bit_length(), label, "Each doubles a unit's cost."
+        )
         if self.mirror is None:
             sampling = plan.sampling.in_base_noise(label)
             owned = [feed for feed in sampling.feeds if feed.owner is not None]
@@ -93,7 +95,9 @@ def _by_input(values: Values, plan: Plan, label: str) -> dict[Node, Node]:
     return images
 
 
-def _given_images(plan: Plan, mirror: dict[Node, Node], label: str) -> tuple[Sampling, tuple[Image, ...]]:
+def _given_images(
+    plan: Plan, mirror: dict[Node, Node], label: str
+) -> tuple[Sampling, tuple[Image, ...]]:
     reflected = _reflected_inputs(plan, mirror)
     if len(reflected) < len(mirror):
         require_preserved(plan.inputs, mirror, label)
@@ -110,7 +114,10 @@ def _given_images(plan: Plan, mirror: dict[Node, Node], label: str) -> tuple[Sam
     images = []
     for image in plan.sampling.images:
         moved = substitute(list(mirror.values()), image.draws)
-        typed = [build(lambda x, t=o.dtype: x.astype(t), m) if m.dtype != o.dtype else m for m, o in zip(moved, mirror, strict=True)]
+        typed = [
+            build(lambda x, t=o.dtype: x.astype(t), m) if m.dtype != o.dtype else m
+            for m, o in zip(moved, mirror, strict=True)
+        ]
         images.append(Image({**image.draws, **dict(zip(mirror, typed, strict=True))}))
     return plan.sampling, tuple(images)
 
@@ -118,12 +125,17 @@ def _given_images(plan: Plan, mirror: dict[Node, Node], label: str) -> tuple[Sam
 def _reflected_inputs(plan: Plan, mirror: dict[Node, Node]) -> set[Node]:
     """The inputs on which the mirror is the law's own reflection, typical draws and far ones."""
     laws = plan.inputs.laws
-    candidates = [owner for owner in mirror if laws[owner].noise and leaves([mirror[owner]]) == [owner]]
+    candidates = [
+        owner for owner in mirror if laws[owner].noise and leaves([mirror[owner]]) == [owner]
+    ]
     found = set()
     for owner in candidates:
         sampling = Sampling.of({owner: laws[owner]}).in_base_noise("Antithetic")
         (feed,), draw = sampling.feeds, sampling.images[0].draws[owner]
-        pair = [*substitute([mirror[owner]], {owner: draw}), *substitute([draw], {feed.leaf: _reflection(feed)})]
+        pair = [
+            *substitute([mirror[owner]], {owner: draw}),
+            *substitute([draw], {feed.leaf: _reflection(feed)}),
+        ]
         noise = sampling.probe(fixed_rng(4), _PROBES)[feed.leaf]
         if isinstance(feed.source, Noise) and feed.source.kind == "normal":
             noise[::4] *= 2.5
@@ -150,7 +162,9 @@ def _carried_over(plan: Plan, sampling: Sampling, owner: Node, image: Node, labe
         noise, feed = laws[each].noise, sampling.feed_of(each)
         if noise is None or not isinstance(feed.source, Noise) or feed.source.shape != noise.shape:
             raise refusal
-        through_law[each] = formula(laws[each].transform, label, _as_kind(feed.leaf, feed.source, noise))
+        through_law[each] = formula(
+            laws[each].transform, label, _as_kind(feed.leaf, feed.source, noise)
+        )
     try:
         back = formula(laws[owner].to_noise, label, substitute([image], through_law)[0])
     except NotImplementedError:

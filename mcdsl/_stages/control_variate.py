@@ -56,7 +56,10 @@ class ControlVariate(Stage):
                 f"{self.coefficient!r}. {suggest(self.coefficient, _FITTINGS)}"
             )
         if isinstance(self.mean, str):
-            raise ArgumentError(f"ControlVariate: mean must be a number or a sympy expression, not the text {self.mean!r}.")
+            raise ArgumentError(
+                "ControlVariate: mean must be a number or a sympy expression, not the text "
+                f"{self.mean!r}."
+            )
 
     def apply(self, plan: Plan, context: Context) -> Plan:
         label = repr(self)
@@ -91,7 +94,8 @@ class ControlVariate(Stage):
             return np.broadcast_to(given, shape)
         except ValueError:
             raise ArgumentError(
-                f"{self!r}: the coefficient must be a number, or have shape {shape} (outputs, controls)."
+                f"{self!r}: the coefficient must be a number, or have shape {shape} (outputs, "
+                "controls)."
             ) from None
 
     def tune(self, plan: Plan, context: Context) -> Plan:
@@ -110,7 +114,9 @@ class ControlVariate(Stage):
 
         found = context.remember("coefficients", run_pilot)
         controls = [
-            evolve(control, fitting="fixed", offset=np.array(offset)) if control.fitting == "pilot" else control
+            evolve(control, fitting="fixed", offset=np.array(offset))
+            if control.fitting == "pilot"
+            else control
             for control, offset in zip(plan.controls, found, strict=True)
         ]
         return plan.changed(controls=tuple(controls))
@@ -143,7 +149,10 @@ def _subtract_nearly_perfect(plan: Plan) -> Plan:
     if not free:
         return plan
     outputs, controls = _table(plan.integrand.probes), _table([control.probes for control in free])
-    if 2 * controls.shape[1] > len(controls) or not np.isfinite(np.hstack([outputs, controls])).all():
+    if (
+        2 * controls.shape[1] > len(controls)
+        or not np.isfinite(np.hstack([outputs, controls])).all()
+    ):
         return plan
     outputs, controls = outputs - outputs.mean(axis=0), controls - controls.mean(axis=0)
     scale = np.abs(controls).max(axis=0)
@@ -154,6 +163,11 @@ def _subtract_nearly_perfect(plan: Plan) -> Plan:
     offsets *= left < _NEARLY_PERFECT * np.abs(outputs).max(axis=0)
     if not offsets.any():
         return plan
-    parts = iter(np.split(offsets.T, np.cumsum([control.node.size for control in free])[:-1], axis=1))
-    shifted = [each if each.fitting == "fixed" else evolve(each, offset=next(parts)) for each in plan.controls]
+    parts = iter(
+        np.split(offsets.T, np.cumsum([control.node.size for control in free])[:-1], axis=1)
+    )
+    shifted = [
+        each if each.fitting == "fixed" else evolve(each, offset=next(parts))
+        for each in plan.controls
+    ]
     return plan.changed(controls=tuple(shifted))

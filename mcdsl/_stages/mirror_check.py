@@ -17,7 +17,8 @@ _GRID_SLACK = 24 / _GRID
 _DRAWS = 2**13
 _MOST_VALUES = 2**19
 _MOST_PAIRED_COORDINATES = 64
-# Standard errors; with thousands of comparisons a sound mirror is still refused under 1e-7 of the time.
+# Standard errors; with thousands of comparisons a sound mirror is still refused under 1e-7 of the
+# time.
 _THRESHOLD = 7.0
 _LEVELS = np.array([0.002, 0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 0.998])
 
@@ -26,7 +27,12 @@ def require_preserved(inputs: Inputs, mirror: Mapping[Node, Node], label: str) -
     """Refuse a mirror whose images are seen to follow another law."""
     involved = list(dict.fromkeys([*mirror, *leaves(mirror.values())]))
     laws = [inputs.laws[node] for node in involved]
-    if len(laws) == 1 and isinstance(laws[0], ScalarLaw) and not involved[0].shape and laws[0].noise:
+    if (
+        len(laws) == 1
+        and isinstance(laws[0], ScalarLaw)
+        and not involved[0].shape
+        and laws[0].noise
+    ):
         # An even grid of quantiles shows changes far smaller than a sample could.
         grid = np.asarray(laws[0].quantile((np.arange(_GRID) + 0.5) / _GRID))
         preserved = _same_quantiles(grid, evaluate([mirror[involved[0]]], {involved[0]: grid})[0])
@@ -35,7 +41,9 @@ def require_preserved(inputs: Inputs, mirror: Mapping[Node, Node], label: str) -
         n = max(512, min(_DRAWS, _MOST_VALUES // sum(node.size for node in involved)))
         draws = {node: law.sample(rng, n) for node, law in zip(involved, laws, strict=True)}
         images = evaluate([mirror.get(node, node) for node in involved], draws)
-        pairs = [_as_numbers(before, after) for before, after in zip(draws.values(), images, strict=True)]
+        pairs = [
+            _as_numbers(before, after) for before, after in zip(draws.values(), images, strict=True)
+        ]
         preserved = _same_law(*(np.hstack(side) for side in zip(*pairs, strict=True)))
     if not preserved:
         raise FunctionError(
@@ -74,7 +82,9 @@ def _same_law(before: Array, after: Array) -> bool:
     mixed = ranks[0] * ranks[1]
     squares = sum((rank**2).T @ rank**2 for rank in ranks) - 2 * mixed.T @ mixed
     scores.append((products[1] - products[0], np.maximum(squares, 0)))
-    return all((np.abs(total) <= _THRESHOLD * np.sqrt(spread) + 1e-6).all() for total, spread in scores)
+    return all(
+        (np.abs(total) <= _THRESHOLD * np.sqrt(spread) + 1e-6).all() for total, spread in scores
+    )
 
 
 def _suggestion(law: Law) -> str:

@@ -36,15 +36,26 @@ class Sample(Source):
         self.__attrs_init__(tuple(as_law(law, "Sample") for law in given), names)  # type: ignore[attr-defined]
 
     def _arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        return (self.laws, {}) if self.names is None else ((), dict(zip(self.names, self.laws, strict=True)))
+        return (
+            (self.laws, {})
+            if self.names is None
+            else ((), dict(zip(self.names, self.laws, strict=True)))
+        )
 
     def start(self, context: Context) -> Plan:
         for law in self.laws:
             law.require_bound()
         inputs = Inputs.of([law.suited_to(context.placement) for law in self.laws], self.names)
-        plan = Plan(inputs=inputs, integrand=inputs.draw, sampling=Sampling.of(inputs.laws), label=repr(self))
+        plan = Plan(
+            inputs=inputs,
+            integrand=inputs.draw,
+            sampling=Sampling.of(inputs.laws),
+            label=repr(self),
+        )
         drawn = ", ".join(f"{node.params['name']} ~ {law!r}" for node, law in inputs.laws.items())
-        return plan.changed(f"Draw {drawn}.", [note for law in inputs.laws.values() for note in law.caveats])
+        return plan.changed(
+            f"Draw {drawn}.", [note for law in inputs.laws.values() for note in law.caveats]
+        )
 
     def look(self, n: int, rng: np.random.Generator) -> tuple[Sequence[str] | None, list[Array]]:
         for law in self.laws:
