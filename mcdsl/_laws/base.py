@@ -94,6 +94,10 @@ class Law(Value):
         with np.errstate(all="ignore"):
             return np.asarray(self.transform(draw_noise(self.noise, rng, n)))
 
+    def equivalent(self) -> "Law":
+        """The same law in terms of the public ones, where this is another spelling of it."""
+        return self
+
     def suited_to(self, placement: Placement) -> Self:
         """The same law, built from its noise in the way that suits the points."""
         return self

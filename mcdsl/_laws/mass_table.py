@@ -59,7 +59,19 @@ def first_reached(reached: Any, low: Any, high: Any) -> Any:
     """By bisection, the least whole k in [low, high] where `reached(k)` holds, or else `high`."""
     low, high = np.broadcast_arrays(low, high)
     while (open_ := low < high).any():
-        middle = low + (high - low) // 2
+        middle = (low & high) + ((low ^ high) >> 1)  # The mean, rounded down, with no overflow.
         holds = reached(middle) | ~open_
         low, high = np.where(holds, low, middle + 1), np.where(holds, middle, high)
     return high[()]
+
+
+def first_real_reached(reached: Any, low: Any, high: Any, shape: tuple[int, ...]) -> Any:
+    """The least finite float in [low, high] where `reached` holds, by bisecting its bits."""
+
+    def real(rank: Array) -> Any:
+        return np.copysign(np.abs(rank).view(float), rank)
+
+    largest = np.finfo(float).max
+    ends = (np.clip(np.broadcast_to(end, shape), -largest, largest).astype(float) for end in (low, high))
+    ranks = [np.abs(end).view(np.int64) * np.sign(end).astype(np.int64) for end in ends]
+    return real(first_reached(lambda rank: reached(real(rank)), *ranks))

@@ -106,6 +106,10 @@ class ScalarLaw(Law):
         }
         return attrs.evolve(self, size=None, **picked)  # type: ignore[misc]
 
+    def resized(self, shape: Shape) -> Self:
+        """Independent copies, in a shape to which the parameters broadcast."""
+        return attrs.evolve(self, size=shape)  # type: ignore[misc]
+
     def quantile(self, below: Any) -> Any:
         raise NotImplementedError
 
@@ -124,10 +128,6 @@ class ScalarLaw(Law):
         """The density or mass inside `support` as a sympy expression of `x`; for size-less laws."""
         raise NotImplementedError
 
-    def equivalent(self) -> Law:
-        """The built-in law that this one equals, if it wraps one under another name."""
-        return self
-
     def transform(self, noise: Any) -> Any:
         return self.quantile(noise)
 
@@ -144,3 +144,46 @@ class ScalarLaw(Law):
 
     def log_density(self, draws: Any) -> Any:
         return sum_over_coordinates(self.log_pdf(draws))
+
+    # Keeps numpy from applying `array + law` to each element.
+    __array_ufunc__ = None
+
+    def _stretched(self, factor: Any, shift: Any) -> "ScalarLaw":
+        from mcdsl._laws.affine import Affine
+
+        return Affine(self, factor, shift)
+
+    def __add__(self, shift: Any) -> "ScalarLaw":
+        return self._stretched(1, _operand(shift))
+
+    def __mul__(self, factor: Any) -> "ScalarLaw":
+        return self._stretched(_operand(factor), 0)
+
+    def __sub__(self, shift: Any) -> "ScalarLaw":
+        return self._stretched(1, -_operand(shift))
+
+    def __rsub__(self, shift: Any) -> "ScalarLaw":
+        return self._stretched(-1, _operand(shift))
+
+    def __neg__(self) -> "ScalarLaw":
+        return self._stretched(-1, 0)
+
+    def __truediv__(self, divisor: Any) -> "ScalarLaw":
+        if np.any(_operand(divisor) == 0):
+            raise ArgumentError(f"{self!r} cannot be divided by zero.")
+        return self._stretched(1 / _operand(divisor), 0)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+def _operand(given: Any) -> Any:
+    if isinstance(given, Law):
+        raise ArgumentError(
+            "Arithmetic does not combine two laws. Draw both and combine the draws, as in "
+            "Sample(law_a, law_b) >> Map(lambda a, b: a + b)."
+        )
+    if is_sympy(given):
+        return given
+    number = numeric(given, "What shifts or scales a law")
+    return given if isinstance(given, int) else number
