@@ -1,0 +1,114 @@
+"""What quadrature runs along: a law's atoms, or the normal score of a continuous law."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from attrs import frozen
+
+from mcdsl._exact.errors import OutOfReachError
+from mcdsl._laws import Binomial, Choice, Poisson
+from mcdsl._types import Array
+
+FARTHEST_SCORE = 37.0
+_SCORE_STEP = 0.25
+_MOST_ATOMS = 2**18
+_SMALLEST_MASS = 1e-300
+
+
+@frozen(eq=False)
+class Scores:
+    """A draw as a function of a standard normal, which can be trusted between `low` and `high`."""
+
+    draw: Callable[[Array], Array]
+    low: float = -FARTHEST_SCORE
+    high: float = FARTHEST_SCORE
+
+
+@frozen(eq=False)
+class Atoms:
+    """Values with their probabilities.
+
+    Attributes:
+        open_ends: the places, 0 or -1, beyond which there are more atoms.
+        doubt: the relative error of the probabilities.
+    """
+
+    values: Array
+    masses: Array
+    open_ends: tuple[int, ...] = ()
+    doubt: float = 0.0
+
+
+Axis: TypeAlias = Scores | Atoms
+STANDARD_NORMAL = Scores(lambda score: score)
+
+
+def axis_of(law: Any) -> Axis:
+    """The axis for a law of one number; None stands for a standard normal."""
+    if law is None:
+        return STANDARD_NORMAL
+    if isinstance(law, Choice):
+        possible = law.probabilities > 0
+        return Atoms(law.outcomes[possible], law.probabilities[possible])
+    try:
+        with np.errstate(all="ignore"):
+            if law.discrete and (atoms := _lattice(law)) is not None:
+                return atoms
+            if law.noise is not None and not law.noise.shape:
+                return _scores(law)
+    except NotImplementedError:
+        pass
+    raise OutOfReachError(f"{law!r} has no quantiles to integrate over")
+
+
+def _scores(law: Any) -> Scores:
+    def draw(score: Array) -> Array:
+        return np.asarray(law.from_normal(score.ravel())).reshape(score.shape)
+
+    if law.discrete:
+        return Scores(draw)
+    grid = np.arange(0, FARTHEST_SCORE + _SCORE_STEP, _SCORE_STEP)
+    ends = []
+    for side, bound in zip((-1, 1), law.support, strict=True):
+        x = draw(side * grid)
+        # Where the quantile stalls or fails, rounding has hidden the rest of the tail.
+        moves = np.isfinite(x[1:]) & (side * np.diff(x) > 0)
+        if np.isfinite(bound):
+            moves |= (grid[1:] < 7.6) & np.isfinite(x[1:]) & (side * np.diff(x) >= 0)
+        last = len(grid) - 1 if moves.all() else int(np.argmin(moves))
+        if grid[last] < 5:
+            last = int(np.flatnonzero(moves)[-1]) if moves.any() else 0
+        elif not moves.all() and (not np.isfinite(bound) or grid[last] > 7.75):
+            last -= 2
+        ends.append(side * max(float(grid[last]), 5.0))
+    return Scores(draw, *ends)
+
+
+def _lattice(law: Any) -> Atoms | None:
+    """The atoms of a law on the integers, as far out as they have any mass."""
+    low, high = (float(each) for each in law.support)
+    centre = low if math.isfinite(low) else 0.0
+    if high - low > 256 and law.noise is not None:
+        centre = float(np.asarray(law.from_normal(np.zeros(1)))[0])
+    if not centre.is_integer():
+        return None
+    reach = 256
+    while True:
+        values = np.arange(int(max(low, centre - reach)), int(min(high, centre + reach)) + 1)
+        masses = np.exp(law.log_density(values))
+        ends = [end for end, bound in ((0, low), (-1, high)) if values[end] != bound]
+        missing = abs(1 - masses.sum())
+        if len(values) >= _MOST_ATOMS or not ends:
+            break
+        if missing < 1e-6 and all(masses[end] < _SMALLEST_MASS for end in ends):
+            break
+        reach *= 4
+    if not missing < 0.05 or (missing > 1e-7 and isinstance(law, Poisson | Binomial)):
+        return None
+    kept = masses >= _SMALLEST_MASS
+    ends = [
+        end for end in (0, -1) if end in ends or (masses[end] < _SMALLEST_MASS and kept.sum() > 64)
+    ]
+    return Atoms(values[kept], masses[kept], tuple(ends), missing if missing > 1e-14 else 0.0)

@@ -1,0 +1,192 @@
+"""The routes to a mean, in the order in which they are tried."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import numpy as np
+
+from mcdsl._exact import cache, numeric, result
+from mcdsl._exact.algebra import Algebra
+from mcdsl._exact.axes import Atoms
+from mcdsl._exact.errors import (
+    Budget,
+    DivergenceError,
+    NoMeanError,
+    OutOfReachError,
+    UnderivedError,
+)
+from mcdsl._exact.expansion import Expansion
+from mcdsl._exact.problem import Problem
+from mcdsl._exact.recognise import exact_sum
+from mcdsl._exact.rules import Rules
+from mcdsl._exact.terms import Sum
+from mcdsl._expectation import Expectation
+from mcdsl._graph.node import Node, leaves
+from mcdsl._laws.inputs import Inputs
+
+Effort = Literal["rules", "quick", "full"]
+"""The rules alone; those and quadrature in one dimension; or every route."""
+
+_STEPS = {"rules": 3_000, "quick": 20_000, "full": 150_000}
+_STEPS_FOR_EACH_VALUE = 100
+_MOST_VALUES_TO_CONFIRM = 8
+_FEW_ATOMS = 4096
+
+
+def derive(node: Node, inputs: Inputs, label: str, effort: Effort = "full") -> Expectation:
+    try:
+        return mean_of(node, inputs, label, effort)
+    except DivergenceError as reason:
+        raise NoMeanError(
+            f"{label} has no mean: {reason}. Use a function whose mean is finite, for instance "
+            "by bounding this one with np.clip."
+        ) from None
+    except OutOfReachError as reason:
+        raise UnderivedError(
+            f"{label}: its mean could not be derived, because {reason}. If you know the mean, "
+            "give it with mean=."
+        ) from None
+
+
+def mean_of(node: Node, inputs: Inputs, label: str, effort: Effort) -> Expectation:
+    if any(each not in inputs.laws for each in leaves([node])):
+        raise OutOfReachError("observed data has no law")
+    if node.dtype.kind not in "biuf":
+        raise OutOfReachError("its values are not real numbers")
+
+    def find() -> Expectation:
+        with guarded():
+            return climb(Problem.of(node, inputs.laws, label).without_overflow(), effort)
+
+    return cache.remembered(cache.key_of([node], inputs.laws, label), effort, find)
+
+
+@contextlib.contextmanager
+def guarded() -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except RecursionError:
+        raise OutOfReachError("its formula is nested too deeply") from None
+    except (OverflowError, np.linalg.LinAlgError):
+        raise OutOfReachError("its formula holds numbers that are too large") from None
+
+
+def budget_for(node: Node, effort: Effort) -> Budget:
+    return Budget(_STEPS[effort] + _STEPS_FOR_EACH_VALUE * min(node.size, 2000))
+
+
+def climb(problem: Problem, effort: Effort) -> Expectation:
+    expansions: list[list[Sum]] = []
+    try:
+        with guarded():
+            return _by_rules(problem, effort, expansions)
+    except OutOfReachError as error:
+        reason = error
+    with contextlib.suppress(OutOfReachError):
+        return _by_enumeration(problem, effort)
+    if effort == "rules":
+        raise reason
+    most = 1 if effort == "quick" else numeric.MOST_DIMENSIONS
+    # Term by term first, where that saves a dimension.
+    for sums in expansions if problem.dimensions > 1 else ():
+        try:
+            return _term_by_term(problem, sums, effort, min(most, problem.dimensions - 1))
+        except OutOfReachError as error:
+            reason = error
+    try:
+        axes = numeric.graph_axes(problem)
+        if numeric.continuous(axes) > most:
+            raise OutOfReachError(
+                f"quadrature cannot cover its {numeric.continuous(axes)} dimensions"
+            )
+    except OutOfReachError as error:
+        raise OutOfReachError(
+            str(reason) if "quadrature" in str(reason) else f"{reason}, and {error}"
+        ) from None
+    points = numeric.MOST_POINTS if effort == "full" else numeric.QUICK_POINTS
+    integral = numeric.trusted(numeric.of_graph(problem, axes, points))
+    if problem.is_opaque and not integral.mass.all():
+        raise OutOfReachError("it cannot be traced, and was zero wherever quadrature looked")
+    shape = problem.node.shape
+    value, error = (result.shaped(each, shape) for each in (integral.value, integral.error))
+    if effort != "full" or not expansions or problem.dimensions > 1 or shape:
+        return Expectation(value, None, "numeric", error)
+    return result.Deferred.of(
+        value, error, None, functools.partial(_by_sympy, expansions[0][0], integral)
+    )
+
+
+def _by_rules(problem: Problem, effort: Effort, expansions: list[list[Sum]]) -> Expectation:
+    """Expansions that were found faithful are added to `expansions`, for the later routes."""
+    for merge in (True, False):
+        algebra = Algebra(budget_for(problem.node, effort))
+        expansion = Expansion(problem, algebra, merge)
+        try:
+            sums = expansion.sums()
+            expansion.require_faithful(sums)
+            expansions.append(sums)
+            rules = Rules(algebra)
+            found = result.symbolic(
+                [rules.of_sum(each).number for each in sums], problem.node.shape
+            )
+        except OutOfReachError:
+            if expansion.statistics is None or not expansion.statistics.made:
+                raise
+            continue
+        break
+    if (
+        effort == "full"
+        and problem.dimensions == 1
+        and problem.node.size <= _MOST_VALUES_TO_CONFIRM
+    ):
+        _confirm_whole(problem, found.value)
+    return found
+
+
+def _confirm_whole(problem: Problem, value: Any) -> None:
+    """Beyond the checks of each term, one on the function as the user wrote it."""
+    try:
+        integral = numeric.trusted(
+            numeric.of_graph(problem, numeric.graph_axes(problem), numeric.QUICK_POINTS)
+        )
+    except (OutOfReachError, DivergenceError):
+        return
+    if not numeric.confirms(integral, np.ravel(value), 1e-6):
+        raise OutOfReachError("quadrature does not confirm its formula")
+
+
+def _by_enumeration(problem: Problem, effort: Effort) -> Expectation:
+    """A finite sum, with each value computed just as a run would compute it."""
+    if not problem.is_finite:
+        raise OutOfReachError
+    axes = numeric.graph_axes(problem)
+    if not all(isinstance(axis, Atoms) and not axis.open_ends for axis in axes):
+        raise OutOfReachError
+    integral = numeric.of_graph(
+        problem, axes, numeric.MOST_POINTS if effort == "full" else _FEW_ATOMS
+    )
+    if integral.undefined.any():
+        raise DivergenceError(
+            f"it is NaN or infinite with probability {integral.undefined.max():.2g}"
+        )
+    values = np.where(np.abs(integral.value) > 1e-15 * integral.mass, integral.value, 0.0)
+    return result.symbolic([exact_sum(value) for value in values], problem.node.shape)
+
+
+def _term_by_term(
+    problem: Problem, sums: list[Sum], effort: Effort, dimensions: int
+) -> Expectation:
+    rules = Rules(Algebra(budget_for(problem.node, effort)), dimensions)
+    means = [rules.of_sum(each) for each in sums]
+    shape = problem.node.shape
+    value = result.values_of([mean.number for mean in means], shape)
+    return Expectation(value, None, "numeric", result.shaped([m.error or 0 for m in means], shape))
+
+
+def _by_sympy(x: Sum, integral: Any) -> Any:
+    from mcdsl._exact.general import closed_form
+
+    return closed_form(x, lambda value: numeric.confirms(integral, value, 1e-11))

@@ -1,0 +1,165 @@
+"""Nodes with their inputs' laws, rewritten over the simplest inputs that will do."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from attrs import frozen
+
+from mcdsl._exact.errors import OutOfReachError
+from mcdsl._graph.capture import formula
+from mcdsl._graph.node import Node, constant, evaluate, leaf, leaves, ordered, substitute
+from mcdsl._graph.ops import as_float, make
+from mcdsl._laws import Choice, Normal, Transformed, Uniform
+from mcdsl._laws.base import Law
+from mcdsl._laws.inputs import fixed_rng
+from mcdsl._laws.scalar import ScalarLaw
+from mcdsl._types import Array
+
+TYPICAL_PROBES = 12
+_FAR_PROBES = 20
+_WIDEST_SPREAD = 5.0
+_OVERFLOWING = ("multiply", "power", "square", "prod", "cumprod")
+
+
+@frozen(eq=False, slots=False)
+class Problem:
+    """A node over independent leaves.
+
+    Attributes:
+        laws: the law of each leaf that is integrated; None stands for standard normals.
+    """
+
+    node: Node
+    laws: Mapping[Node, Law | None]
+
+    @classmethod
+    def of(cls, node: Node, laws: Mapping[Node, Law], label: str) -> "Problem":
+        simple: dict[Node, Law | None] = {}
+        used = {each: laws[each] for each in leaves([node]) if each in laws}
+        replacements = {each: _simplest(each, law, simple, label) for each, law in used.items()}
+        (node,) = substitute([node], replacements)
+        return cls(node, {each: simple[each] for each in leaves([node]) if each in simple})
+
+    @property
+    def dimensions(self) -> int:
+        return sum(each.size for each in self.laws)
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether the inputs have finitely many values."""
+        return all(
+            law is not None and law.discrete and all(np.isfinite(end).all() for end in law.support)
+            for law in self.laws.values()
+        )
+
+    @cached_property
+    def is_opaque(self) -> bool:
+        return any(each.op.name == "opaque" for each in ordered([self.node]))
+
+    @cached_property
+    def probes(self) -> dict[Node, Array]:
+        """Fixed draws of each leaf: typical ones, then ones ever farther into the tails."""
+        rng = fixed_rng(2)
+        spread = np.r_[np.ones(TYPICAL_PROBES), np.linspace(1.5, _WIDEST_SPREAD, _FAR_PROBES)]
+        probes = {}
+        for each, law in self.laws.items():
+            if law is not None and (law.noise is None or law.discrete):
+                probes[each] = law.sample(rng, len(spread))
+                continue
+            shape = each.shape if law is None or law.noise is None else law.noise.shape
+            normals = (rng.standard_normal((*shape[::-1], len(spread))) * spread).T
+            with np.errstate(all="ignore"):
+                probes[each] = normals if law is None else np.asarray(law.from_normal(normals))
+        return probes
+
+    def without_overflow(self) -> "Problem":
+        """The same problem with products of integers taken in floats, which do not wrap round."""
+        order = ordered([self.node])
+        if not any(_may_overflow(each) for each in order):
+            return self
+        done: dict[Node, Node] = {}
+        for each in order:
+            args = [done[arg] for arg in each.args]
+            if _may_overflow(each):
+                args = [as_float(arg) if not arg.is_constant else arg for arg in args]
+            done[each] = each if tuple(args) == each.args else _rebuilt(each, args)
+        typical = {each: probe[:TYPICAL_PROBES] for each, probe in self.probes.items()}
+        before, after = evaluate([self.node, done[self.node]], typical)
+        if not np.allclose(before * 1.0, after * 1.0, rtol=1e-9, atol=0, equal_nan=True):
+            raise OutOfReachError("its integers overflow (convert the draw with .astype(float))")
+        return Problem(done[self.node], self.laws)
+
+
+def _may_overflow(node: Node) -> bool:
+    return node.dtype == np.int64 and node.op.name in _OVERFLOWING
+
+
+def _rebuilt(node: Node, args: Sequence[Node]) -> Node:
+    if node.op.name not in ("opaque", "item", "lookup"):
+        try:
+            return make(node.op, *args, **node.params)
+        except TypeError:
+            pass
+    cast = [
+        new if new.dtype == old.dtype else make("astype", new, dtype=old.dtype.name)
+        for new, old in zip(args, node.args, strict=True)
+    ]
+    return Node(node.op, cast, node.params, node.shape, node.dtype)
+
+
+def _simplest(draw: Node, law: Any, simple: dict[Node, Law | None], label: str) -> Node:
+    """The node for a draw of `law`. The leaves under it are entered in `simple`."""
+    name = f"{draw.params['name']}'"
+    if hasattr(law, "equivalent") and (same := law.equivalent()) is not law:
+        return _simplest(leaf(name, draw.shape, _dtype(same)), same, simple, label)
+    noise = law.noise
+    if isinstance(law, Transformed):
+        inner = leaf(name, law.law.draw_shape, _dtype(law.law))
+        return formula(law._function, label, _simplest(inner, law.law, simple, label))
+    if noise is not None and noise.kind == "normal":
+        normals = leaf(name, noise.shape)
+        simple[normals] = None
+        return formula(_forward(law).transform, label, normals)
+    if isinstance(law, Choice) and (law.outcomes.ndim > 1 or law.outcomes.dtype.kind not in "iuf"):
+        places = Choice(range(len(law.outcomes)), law.probabilities, law.size, law.replace)
+        place = leaf(name, places.draw_shape, np.int64)
+        simple[place] = places
+        return make("lookup", place, constant(law.outcomes))
+    if noise is not None and not isinstance(law, ScalarLaw | Choice) and law.draw_shape:
+        uniforms = leaf(name, noise.shape)
+        simple[uniforms] = Uniform(size=noise.shape or None)
+        return formula(law.transform, label, uniforms)
+    simple[draw] = law
+    return draw
+
+
+def _forward(law: Law) -> Law:
+    """A path built step by step, whose weights are the sparsest and the tidiest."""
+    return law.suited_to("random")
+
+
+def _dtype(law: Law) -> Any:
+    return np.float64 if isinstance(law, Normal) else law.sample(fixed_rng(), 1).dtype
+
+
+def marginals(law: Any, count: int) -> list[Any]:
+    """The law of each coordinate. Equal laws are one object."""
+    if law is None or not law.draw_shape:
+        return [law] * count
+    if isinstance(law, Choice):
+        if law.p is not None and not law.replace:
+            raise OutOfReachError("weighted picks without replacement have no simple law")
+        return [Choice(law.values, law.p)] * count
+    if not isinstance(law, ScalarLaw):
+        raise OutOfReachError(f"{law!r} has no quantiles to integrate over")
+    if law._rules and not any(np.ndim(each) for each in law.parameters):
+        return [law.marginal((0,) * len(law.draw_shape))] * count
+    distinct: dict[Law, Law] = {}
+    each = (law.marginal(index) for index in np.ndindex(law.draw_shape))
+    return [distinct.setdefault(one, one) for one in each]
+
+
+def has_independent_coordinates(law: Law | None) -> bool:
+    return not isinstance(law, Choice) or law.replace or np.prod(law.draw_shape) == 1

@@ -1,0 +1,56 @@
+"""`expectation`, the public way in."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mcdsl._errors import ArgumentError, FunctionError
+from mcdsl._exact.ladder import derive
+from mcdsl._expectation import Expectation
+from mcdsl._graph.ops import as_float, flat, make
+from mcdsl._laws.adapt import as_law
+from mcdsl._laws.base import Law
+from mcdsl._laws.inputs import Inputs
+from mcdsl._values import is_sympy, spell
+
+
+def expectation(f: Any, law: Any) -> Expectation:
+    """E[f(X)] without sampling: a formula where there is one, and otherwise quadrature.
+
+    Args:
+        f: a numpy function of a batch of draws, a function of one number, or a sympy expression
+            or `Lambda`. It may give several values for each draw.
+        law: the law of X; a tuple of laws for independent inputs by position, or a dict of them
+            for inputs by name.
+
+    Raises:
+        MeanError: if the mean does not exist, or cannot be found.
+
+    >>> import numpy as np
+    >>> from mcdsl._laws import Exponential, Normal
+    >>> expectation(np.exp, Normal())
+    exp(1/2) = 1.648721271 (symbolic)
+    >>> expectation(lambda loss: np.maximum(loss - 3, 0), Exponential(0.5)).expr
+    2*exp(-3/2)
+    """
+    if isinstance(f, Law) or not (callable(f) or is_sympy(f)):
+        raise ArgumentError(
+            f"expectation takes a function and then a law, but got {spell(f)} first. "
+            "Write, for instance, expectation(lambda x: x**2, Normal())."
+        )
+    names = list(law) if isinstance(law, Mapping) else None
+    given = law.values() if names is not None else law if isinstance(law, tuple | list) else [law]
+    if not given or not all(isinstance(name, str) for name in names or ()):
+        raise ArgumentError("expectation needs a law, a tuple of laws, or a dict of laws by name.")
+    inputs = Inputs.of([as_law(each, "expectation") for each in given], names)
+    label = f"expectation({spell(f)}, ...)"
+    values = inputs.capture(f, label)
+    if values.names is not None:
+        raise FunctionError(
+            f"{label} returned a dict. Return an array, or ask for each mean apart."
+        )
+    if any(node.dtype.kind not in "biuf" for node in values.nodes):
+        raise FunctionError(f"{label} must return real numbers, not text or complex values.")
+    node = values.nodes[0]
+    if len(values.nodes) > 1:
+        node = make("concatenate", *(flat(as_float(each)) for each in values.nodes), axis=1)
+    return derive(node, inputs, label)
