@@ -1,3 +1,5 @@
 """Processes: laws whose draw is a path."""
 
-__all__: list[str] = []
+from mcdsl._paths.gaussian import GBM, Brownian
+
+__all__ = ["GBM", "Brownian"]
