@@ -77,7 +77,9 @@ def test_default_construction_suits_the_points_and_a_given_one_is_kept():
     law = Brownian(T=1, steps=8)
     suited = [law.suited_to(each).construction for each in ("random", "strata", "even")]
     assert suited == [None, "bridge", "pca"]
-    assert Brownian(T=1, steps=8, construction="forward").suited_to("even").construction == "forward"
+    assert (
+        Brownian(T=1, steps=8, construction="forward").suited_to("even").construction == "forward"
+    )
 
 
 @pytest.mark.parametrize("construction", CONSTRUCTIONS)
