@@ -6,7 +6,8 @@ from mcdsl._laws.counts import Bernoulli, Binomial, Poisson
 from mcdsl._laws.gamma_family import Beta, Gamma, StudentT
 from mcdsl._laws.multivariate_normal import MultivariateNormal
 from mcdsl._laws.normal import Normal
-from mcdsl._laws.transformed import Transformed
+from mcdsl._laws.rejection import Rejection
+from mcdsl._laws.transformed import InverseCDF, Transformed
 from mcdsl._laws.uniform import Uniform
 
 __all__ = [
@@ -16,11 +17,13 @@ __all__ = [
     "Choice",
     "Exponential",
     "Gamma",
+    "InverseCDF",
     "LogNormal",
     "MultivariateNormal",
     "Normal",
     "Pareto",
     "Poisson",
+    "Rejection",
     "StudentT",
     "Transformed",
     "Uniform",

@@ -104,10 +104,14 @@ class Law(Value):
 
     def require_bound(self) -> None:
         if symbols := sorted(self._symbols()):
-            raise ArgumentError(
-                f"{self!r}: {', '.join(symbols)} is unbound. "
-                f"Give it a value with pipeline.bind({symbols[0]}=...)."
-            )
+            raise unbound_error(self, symbols)
+
+
+def unbound_error(holder: object, symbols: list[str]) -> ArgumentError:
+    return ArgumentError(
+        f"{holder!r}: {', '.join(symbols)} is unbound. "
+        f"Give it a value with pipeline.bind({symbols[0]}=...)."
+    )
 
 
 def normal_to_uniform(normal: Any) -> Any:

@@ -46,7 +46,9 @@ class DensityTable:
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, density: Function, low: float, high: float, hints: Iterable[float]) -> "DensityTable":
+    def of(
+        cls, density: Function, low: float, high: float, hints: Iterable[float]
+    ) -> "DensityTable":
         """`hints` are places near which the mass may lie."""
 
         def tidy(x: Array) -> Array:

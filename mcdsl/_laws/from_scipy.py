@@ -52,6 +52,10 @@ _PASSED_OVER: dict[str, set[str]] = {
     # Their quantile formulas take milliseconds for each value.
     "ksone": {"quantile", "upper_quantile"},
     "kstwo": {"quantile", "upper_quantile"},
+    "norminvgauss": {"upper_quantile"},
+    # Theirs give up in the tails, with a warning.
+    "invgauss": {"quantile", "upper_quantile"},
+    "wald": {"quantile", "upper_quantile"},
     # Its sampler wraps around at ±π whatever `loc` and `scale` are.
     "vonmises_line": {"sample"},
 }

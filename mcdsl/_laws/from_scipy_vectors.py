@@ -38,7 +38,7 @@ def vector_law(given: Any, label: str) -> Law | None:
 
 @value_class
 class ScipyVector(Law):
-    """Draws from scipy's own sampler, with scipy's layouts put into one: draws on the first axis."""
+    """scipy's own sampler and density, with draws always on the first axis."""
 
     frozen: Any
 

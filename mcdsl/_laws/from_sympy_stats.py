@@ -1,11 +1,9 @@
 """sympy.stats variables, and expressions of them, as laws."""
 
-import functools
 import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import mpmath
 import numpy as np
 import sympy
 from sympy.stats import density
@@ -13,21 +11,22 @@ from sympy.stats.rv import random_symbols
 
 from mcdsl._errors import ArgumentError
 from mcdsl._graph.from_sympy import to_numpy
-from mcdsl._laws.base import Law, Noise
+from mcdsl._laws.base import Law, Noise, unbound_error
 from mcdsl._laws.choice import Choice
 from mcdsl._laws.closed_form import Exponential, LogNormal, Pareto, Weibull
 from mcdsl._laws.counts import Bernoulli, Binomial, Poisson
-from mcdsl._laws.foreign import Source, foreign_law
+from mcdsl._laws.foreign import foreign_law
 from mcdsl._laws.gamma_family import Beta, Gamma, StudentT
 from mcdsl._laws.independent import Independent
 from mcdsl._laws.multivariate_normal import MultivariateNormal
 from mcdsl._laws.normal import Normal
+from mcdsl._laws.sympy_density import Symbolic, variable_text
 from mcdsl._laws.transformed import Transformed
 from mcdsl._laws.uniform import Uniform
-from mcdsl._types import Shape
+from mcdsl._types import Array, Shape
 from mcdsl._values import Value, value_class
 
-_MOST_HINTS = 24
+_X = sympy.Symbol("x", real=True)
 
 
 def _scipy(name: str, *parameters: Any) -> Law:
@@ -43,7 +42,29 @@ def _binomial(trials: Any, p: Any, success: Any, failure: Any) -> Law | None:
     return Binomial(trials, p) if (success, failure) == (1, 0) else None
 
 
-_KNOWN: dict[str, Callable[..., Law | None]] = {
+def _hermite(counts: Any) -> Any:
+    return counts[:, 0] + 2 * counts[:, 1]
+
+
+def _normal_gamma(mean: Any, weight: Any, shape: Any, rate: Any) -> Law:
+    def normal_gamma(parts: Any) -> Any:
+        return float(mean) + parts[:, 0] / np.sqrt(float(weight) * parts[:, 1]), parts[:, 1]
+
+    return Transformed(Independent((Normal(), Gamma(shape, 1 / rate))), normal_gamma)
+
+
+def _multivariate_laplace(skew: Any, cov: Any) -> Law:
+    shift, factor = np.array(list(skew), dtype=float), MultivariateNormal(0, cov).factor
+
+    def multivariate_laplace(parts: Any) -> Any:
+        return parts[:, :1] * shift + np.sqrt(parts[:, :1]) * (parts[:, 1:] @ factor.T)
+
+    return Transformed(
+        Independent((Exponential(), *[Normal()] * len(cov.row(0)))), multivariate_laplace
+    )
+
+
+_TAKE_ARRAYS: dict[str, Callable[..., Law | None]] = {
     "Normal": Normal,
     "Uniform": Uniform,
     "LogNormal": LogNormal,
@@ -57,6 +78,9 @@ _KNOWN: dict[str, Callable[..., Law | None]] = {
     "Poisson": Poisson,
     "Binomial": _binomial,
     "Bernoulli": lambda p, success, failure: Bernoulli(p) if (success, failure) == (1, 0) else None,
+}
+_KNOWN: dict[str, Callable[..., Law | None]] = {
+    **_TAKE_ARRAYS,
     "MultivariateNormal": lambda mean, cov: MultivariateNormal(list(mean), cov.tolist()),
     # sympy's densities for these are series, overflow, or have tails too long to tabulate.
     "BetaNoncentral": lambda a, b, shift: Transformed(
@@ -69,6 +93,9 @@ _KNOWN: dict[str, Callable[..., Law | None]] = {
     ),
     "Arcsin": lambda a, b: Beta(sympy.S.Half, sympy.S.Half) * (b - a) + a,
     "UniformSum": lambda n: _scipy("irwinhall", n),
+    "Hermite": lambda first, second: Transformed(Poisson([first, second]), _hermite),
+    "NormalGamma": _normal_gamma,
+    "MultivariateLaplace": _multivariate_laplace,
     "Geometric": lambda p: _scipy("geom", p),
     "Logarithmic": lambda p: _scipy("logser", p),
     "Skellam": lambda first, second: _scipy("skellam", first, second),
@@ -81,7 +108,6 @@ _KNOWN: dict[str, Callable[..., Law | None]] = {
     "MatrixNormal": lambda mean, rows, columns: _scipy("matrix_normal", mean, rows, columns),
     "MatrixGamma": lambda alpha, beta, scale: _scipy("wishart", 2 * alpha, scale * beta / 2),
 }
-_X = sympy.Symbol("x", real=True)
 
 
 def sympy_law(given: Any, label: str) -> Law | None:
@@ -90,48 +116,100 @@ def sympy_law(given: Any, label: str) -> Law | None:
         return None
     if given in variables:
         return _variable_law(given, label)
-    if len(variables) == 1 and not given.has(sympy.Indexed):
-        return Transformed(_variable_law(variables[0], label), _Expression(given, (variables[0],)))
+    return Transformed(_joint_law(variables, label), _Expression(given, tuple(variables)))
+
+
+def _parents(variable: Any) -> list[Any]:
+    """The random variables in the parameters of a compound variable."""
+    if type(variable.pspace).__name__ != "CompoundPSpace":
+        return []
+    parameters = sympy.Tuple(*variable.pspace.distribution.args[0].args)
+    return sorted(random_symbols(parameters), key=sympy.default_sort_key)
+
+
+def _ancestry(variable: Any) -> set[Any]:
+    return {variable.symbol}.union(*map(_ancestry, _parents(variable)))
+
+
+def _joint_law(variables: list[Any], label: str) -> Law:
     laws = tuple(_variable_law(each, label) for each in variables)
-    spaces = [set(each.pspace.symbols) for each in variables]
-    if any(not isinstance(each, sympy.Symbol) for each in set().union(*spaces)) or any(
-        first & second for first, second in itertools.combinations(spaces, 2)
-    ):
+    if len(laws) == 1:
+        return laws[0]
+    pairs = itertools.combinations(map(_ancestry, variables), 2)
+    vectors = any(not law._symbols() and law.draw_shape for law in laws)
+    if vectors or any(first & second for first, second in pairs):
         raise ArgumentError(
-            f"{label}: the variables in {given} are vectors, or are not independent. "
-            "Sample them as they are, and write the expression in a Map."
+            f"{label}: the variables {variables} are not independent numbers. "
+            "Sample independent inputs, and combine them in a Map."
         )
-    return Transformed(Independent(laws), _Expression(given, tuple(variables)))
+    return Independent(laws)
 
 
 def _variable_law(variable: Any, label: str) -> Law:
     space = variable.pspace
-    distribution = getattr(space, "distribution", None)
-    kind = type(space).__name__
-    if kind in ("CompoundPSpace", "StochasticPSpace") or len(space.values) > 1 + (
-        kind == "JointPSpace"
-    ) * len(space.values):
+    distribution: Any = getattr(space, "distribution", None)
+    if parents := _parents(variable):
+        return _Compound(variable, _joint_law(parents, label))
+    if type(space).__name__ == "StochasticPSpace" or (
+        distribution is None and len(space.symbols) > 1
+    ):
         raise ArgumentError(
-            f"{label}: {variable} depends on other random variables, or belongs to a process. "
-            "Sample independent inputs, and build it from them in a Map."
+            f"{label}: {variable} belongs to a process, or is conditional on other variables. "
+            "Use a process such as Brownian, or sample independent inputs and combine them."
         )
+    if _name(distribution) == "Bernoulli" and distribution.args[1:] == sympy.symbols("H T"):
+        return Choice(["H", "T"], [distribution.p, 1 - distribution.p])
     if (waiting := _Unbound(variable))._symbols():
         return waiting
-    name = type(distribution).__name__.removesuffix("Distribution")
-    if name in _KNOWN and (law := _KNOWN[name](*distribution.args)) is not None:  # type: ignore[union-attr]
+    name = _name(distribution)
+    if name in _KNOWN and (law := _KNOWN[name](*distribution.args)) is not None:
         return law
     if getattr(space, "is_Finite", False):
         masses = density(variable)
         masses = getattr(masses, "dict", masses)
         values = sorted(masses, key=sympy.default_sort_key)
-        shown = [each if each.is_number else str(each) for each in values]
-        return Choice(shown, [masses[each] for each in values])
+        p = [masses[each] for each in values]
+        return Choice(values, None if set(p) == {sympy.Rational(1, len(p))} else p)
     if getattr(space, "is_Continuous", False) or getattr(space, "is_Discrete", False):
         return foreign_law(Symbolic(variable))
     raise ArgumentError(
         f"{label}: there is no sampler for sympy's {name}. "
         "Build it from simpler laws with Transformed."
     )
+
+
+def _name(distribution: Any) -> str:
+    return type(distribution).__name__.removesuffix("Distribution")
+
+
+@value_class
+class _Compound(Law):
+    """A variable whose parameters are themselves random, with the law `parents`."""
+
+    variable: Any
+    parents: Law
+
+    def __repr__(self) -> str:
+        return f"{self.variable} given {self.parents!r}"
+
+    def _symbols(self) -> set[str]:
+        return self.parents._symbols()
+
+    def require_bound(self) -> None:
+        self.parents.require_bound()
+
+    def sample(self, rng: np.random.Generator, n: int) -> Array:
+        distribution = self.variable.pspace.distribution.args[0]
+        parents, draws = tuple(_parents(self.variable)), self.parents.sample(rng, n)
+        parameters = [_Expression(each, parents)(draws) for each in distribution.args]
+        name = _name(distribution)
+        law = _KNOWN[name](*parameters) if name in _TAKE_ARRAYS else None
+        if law is None:
+            raise ArgumentError(
+                f"{self.variable}: a {name} variable cannot have random parameters here. "
+                "Sample independent inputs, and build it from them in a Map."
+            )
+        return np.asarray(law.sample(rng, 1)[0])
 
 
 @value_class
@@ -141,7 +219,7 @@ class _Unbound(Law):
     variable: Any
 
     def __repr__(self) -> str:
-        return _variable_text(self.variable)
+        return variable_text(self.variable)
 
     def _bound(self, values: Mapping[str, Any]) -> Any:
         return _variable_law(super()._bound(values).variable, "bind")
@@ -157,15 +235,6 @@ class _Unbound(Law):
         return None
 
 
-def _variable_text(variable: Any) -> str:
-    distribution = getattr(variable.pspace, "distribution", None)
-    name = type(distribution).__name__
-    if distribution is None or name.endswith("Handmade"):
-        return str(variable)
-    arguments = ", ".join([repr(str(variable)), *map(str, distribution.args)])
-    return f"sympy.stats.{name.removesuffix('Distribution')}({arguments})"
-
-
 @value_class
 class _Expression(Value):
     """An expression as a function of the draw of its variables."""
@@ -179,108 +248,9 @@ class _Expression(Value):
     def __call__(self, draws: Any) -> Any:
         symbols = [sympy.Dummy(real=True) for _ in self.variables]
         plain = self.expression.xreplace(dict(zip(self.variables, symbols, strict=True)))
-        if unbound := sorted(map(str, plain.free_symbols - set(symbols))):
-            raise ArgumentError(
-                f"{self!r}: {', '.join(unbound)} is unbound. "
-                f"Give it a value with pipeline.bind({unbound[0]}=...)."
-            )
+        if unbound := sorted(
+            map(str, plain.atoms(sympy.Symbol) & plain.free_symbols - set(symbols))
+        ):
+            raise unbound_error(self, unbound)
         columns = [draws] if len(symbols) == 1 else [draws[:, i] for i in range(len(symbols))]
         return to_numpy(plain, dict(zip(symbols, columns, strict=True)))
-
-
-@value_class
-class Symbolic(Source):
-    """A variable of which sympy gives the density and the domain."""
-
-    variable: Any
-
-    def __repr__(self) -> str:
-        return _variable_text(self.variable)
-
-    @property
-    def discrete(self) -> bool:  # type: ignore[override]
-        return bool(self.variable.pspace.is_Discrete)
-
-    @functools.cached_property
-    def _domain(self) -> Any:
-        return self.variable.pspace.domain.set
-
-    @functools.cached_property
-    def support(self) -> tuple[Any, Any]:
-        if self.discrete and not self._domain.is_subset(sympy.S.Integers):
-            raise ArgumentError(f"{self!r}: its values must be whole numbers, or finitely many.")
-        return float(self._domain.inf), float(self._domain.sup)
-
-    def symbolic_density(self, x: Any) -> Any:
-        space = self.variable.pspace
-        formula = space.distribution.pdf(x) if hasattr(space, "distribution") else space.density(x)
-        # The constant of a conditional law is left as an integral.
-        constants = (each for each in formula.atoms(sympy.Integral) if not each.free_symbols)
-        formula = formula.xreplace({each: each.evalf(20) for each in constants})
-        gapless = isinstance(self._domain, sympy.Interval | sympy.Range) or self._domain in (
-            sympy.S.Naturals,
-            sympy.S.Naturals0,
-            sympy.S.Integers,
-        )
-        if gapless and getattr(self._domain, "step", 1) == 1:
-            return formula
-        return sympy.Piecewise((formula, self._domain.as_relational(x)), (0, True))
-
-    @functools.cached_property
-    def _formula(self) -> Any:
-        return self.symbolic_density(_X)
-
-    def hints(self) -> list[float]:
-        given = getattr(getattr(self.variable.pspace, "distribution", None), "args", ())
-        numbers = [each for each in given if getattr(each, "is_number", False)]
-        numbers += sorted(self._formula.atoms(sympy.Number))
-        places = [sign * float(each) for each in numbers if each.is_real for sign in (1, -1)]
-        return [0.0, *list(dict.fromkeys(places))[:_MOST_HINTS]]
-
-    @functools.cached_property
-    def _numpy_log_pdf(self) -> Any:
-        """The log density in floats, or None where numpy cannot evaluate it."""
-        # Logarithms of positive factors are taken apart, so that none of them overflows.
-        terms, rest = [], sympy.S.One
-        for factor in sympy.Mul.make_args(self._formula):
-            base, power = factor.as_base_exp()
-            if factor.is_number and factor.is_positive:
-                terms.append(sympy.log(factor).evalf(20))
-            elif isinstance(base, sympy.gamma | sympy.factorial):
-                shift = isinstance(base, sympy.factorial)
-                terms.append(power * sympy.loggamma(base.args[0] + int(shift)))
-            elif base.is_positive:
-                terms.append(power * sympy.log(base))
-            else:
-                rest *= factor
-        logarithm = sympy.Add(*terms, sympy.log(rest, evaluate=False))
-        if logarithm.has(sympy.Sum, sympy.Integral, sympy.binomial):
-            return None
-        try:
-            function = sympy.lambdify(_X, logarithm.evalf(20), ["scipy", "numpy"])
-            with np.errstate(all="ignore"):
-                function(np.array([0.5, 1.0]))
-        except Exception:
-            return None
-        return function
-
-    @functools.cached_property
-    def _mpmath_pdf(self) -> Any:
-        return sympy.lambdify(_X, self._formula, "mpmath")
-
-    def _slow_log_pdf(self, x: float) -> float:
-        try:
-            if self._formula.has(sympy.Sum):
-                return float(sympy.log(self._formula.subs(_X, sympy.Rational(x)).doit().evalf()))
-            return float(mpmath.log(self._mpmath_pdf(mpmath.mpf(x))))
-        except (ArithmeticError, TypeError, ValueError):
-            return -np.inf
-
-    def log_pdf(self, x: Any) -> Any:
-        x = np.asarray(x, dtype=float)
-        if self._numpy_log_pdf is not None:
-            log_pdf = np.real(self._numpy_log_pdf(x)) + np.zeros(x.shape)
-        else:
-            distinct, places = np.unique(x, return_inverse=True)
-            log_pdf = np.array([self._slow_log_pdf(each) for each in distinct.tolist()])[places]
-        return np.where(x == np.floor(x), log_pdf, -np.inf) if self.discrete else log_pdf

@@ -72,6 +72,8 @@ def first_real_reached(reached: Any, low: Any, high: Any, shape: tuple[int, ...]
         return np.copysign(np.abs(rank).view(float), rank)
 
     largest = np.finfo(float).max
-    ends = (np.clip(np.broadcast_to(end, shape), -largest, largest).astype(float) for end in (low, high))
+    ends = (
+        np.clip(np.broadcast_to(end, shape), -largest, largest).astype(float) for end in (low, high)
+    )
     ranks = [np.abs(end).view(np.int64) * np.sign(end).astype(np.int64) for end in ends]
     return real(first_reached(lambda rank: reached(real(rank)), *ranks))
