@@ -1,0 +1,97 @@
+"""`mcdsl run`."""
+
+import argparse
+import contextlib
+import json
+import re
+import warnings
+import zlib
+from pathlib import Path
+from typing import Any
+
+from mcdsl._cli.cluster import cluster
+from mcdsl._cli.printing import print_results
+from mcdsl._cli.selection import Selection, select
+from mcdsl._cli.status import Status, report
+from mcdsl._cli.terminal import output_to_stderr, say
+from mcdsl._errors import ReliabilityWarning
+from mcdsl._estimate.estimate import Estimate
+from mcdsl._pipeline.running import checked_seed
+from mcdsl._recipes.expected import entry_for, truth_of
+from mcdsl._recipes.figure import check_plot_path, save_figure
+from mcdsl._recipes.loading import Recipe, open_recipe
+from mcdsl._recipes.results import Result, as_json
+
+
+def command(options: argparse.Namespace) -> Status:
+    if options.plot is not None:
+        check_plot_path(options.plot)
+    with contextlib.ExitStack() as stack:
+        # Warnings are printed with the results.
+        stack.enter_context(warnings.catch_warnings(action="ignore", category=ReliabilityWarning))
+        diversion = output_to_stderr if options.json else contextlib.nullcontext
+        with diversion():
+            recipe = stack.enter_context(open_recipe(options.path))
+            selection = select(recipe, options)
+            results, status = _run_all(recipe, selection, options)
+        if options.json:
+            say(json.dumps({each.name: as_json(each) for each in results}, indent=2))
+        elif results:
+            print_results(results)
+        if results and options.plot is not None and status != Status.INTERRUPTED:
+            with diversion():
+                save_figure(results, options.path.stem, options.plot)
+    return status
+
+
+def _run_all(
+    recipe: Recipe, selection: Selection, options: argparse.Namespace
+) -> tuple[list[Result], Status]:
+    """Run each pipeline. One that fails, or a wrong `expected`, loses no other result."""
+    expected = recipe.expected(selection.settings)
+    # A checkpoint brings its own seed.
+    seed = options.seed if options.checkpoint else checked_seed(options.seed)
+    results, status = [], Status.DONE
+    with cluster(options.scheduler, recipe) as executor:
+        for name in selection.pipelines:
+            estimate = None
+            try:
+                estimate = _run(name, selection, options, seed, executor)
+                truth = truth_of(entry_for(expected, name, selection.names), estimate)
+            except KeyboardInterrupt:
+                return results, Status.INTERRUPTED
+            except (Exception, SystemExit) as error:
+                status = report(error, options.path, options.traceback, selection.label(name))
+                if estimate is None:
+                    continue
+                expected, truth = None, truth_of(None, estimate)
+            results.append(Result(name, estimate, truth))
+            if any(note.code == "interrupted" for note in estimate.warnings):
+                return results, Status.INTERRUPTED
+    return results, status
+
+
+def _run(
+    name: str, selection: Selection, options: argparse.Namespace, seed: int | None, executor: Any
+) -> Estimate:
+    checkpoint = options.checkpoint
+    if checkpoint is not None and len(selection.pipelines) > 1:
+        checkpoint = _own_checkpoint(checkpoint, name)
+    return selection.pipelines[name].run(
+        options.n,
+        seed=seed,
+        abs_tol=options.abs_tol,
+        rel_tol=options.rel_tol,
+        level=options.level,
+        max_seconds=options.max_seconds,
+        workers=options.workers,
+        executor=executor,
+        checkpoint=checkpoint,
+    )
+
+
+def _own_checkpoint(path: Path, name: str) -> Path:
+    """run.json becomes run.NAME.json, with a checksum where the name is unfit for a file."""
+    safe = re.sub(r"[^a-z0-9_]+", "-", name.lower()).strip("-")[:40]
+    tag = safe if safe == name else f"{safe}-{zlib.crc32(name.encode(errors='replace')):08x}"
+    return path.with_name(f"{path.stem}.{tag}{path.suffix}")

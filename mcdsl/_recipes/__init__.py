@@ -1,0 +1,1 @@
+"""Recipe files: reading them, reporting their results, and the gallery made from them."""

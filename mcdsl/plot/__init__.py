@@ -1,0 +1,9 @@
+"""Plots of estimates and draws. They need matplotlib, the extra `mcdsl[plot]`.
+
+Each takes `ax=`, draws on it or on a new figure, and returns the axes.
+"""
+
+from mcdsl.plot._draws import control, histogram, paths
+from mcdsl.plot._estimates import comparison, convergence
+
+__all__ = ["comparison", "control", "convergence", "histogram", "paths"]
