@@ -58,7 +58,9 @@ def _finish(gallery: Gallery, pages: Mapping[Path, Page | None]) -> bool:
     return True
 
 
-def _check(gallery: Gallery, pages: Mapping[Path, Page | None], options: argparse.Namespace) -> bool:
+def _check(
+    gallery: Gallery, pages: Mapping[Path, Page | None], options: argparse.Namespace
+) -> bool:
     found = [gallery.fault(recipe, page) for recipe, page in pages.items() if page is not None]
     found += [f"{path} is left over: it has no recipe." for path, _ in gallery.left_over(pages)]
     if None not in pages.values():

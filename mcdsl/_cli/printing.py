@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 
 from mcdsl._cli.terminal import legible, say, wrapped
-from mcdsl._estimate.table import Table
 from mcdsl._recipes.results import Result, common_expected, notes_of, table_of
 
 
 def print_results(results: Sequence[Result]) -> None:
     header, rows = table_of(results, timed=True)
-    say(Table(header, [[legible(cell) for cell in row] for row in rows]).text())
+    cells = [header, *([legible(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        say("  ".join(map(str.ljust, row, widths)).rstrip())
     seeds = list(dict.fromkeys(str(each.estimate.seed) for each in results))
     footing = [f"{100 * results[0].estimate.level:.10g}% intervals", f"seed {', '.join(seeds)}"]
     if expected := common_expected(results):

@@ -51,7 +51,8 @@ def _run_all(
     expected = recipe.expected(selection.settings)
     # A checkpoint brings its own seed.
     seed = options.seed if options.checkpoint else checked_seed(options.seed)
-    results, status = [], Status.DONE
+    results: list[Result] = []
+    status = Status.DONE
     with cluster(options.scheduler, recipe) as executor:
         for name in selection.pipelines:
             estimate = None

@@ -23,7 +23,7 @@ def is_users_file(filename: str) -> bool:
     """Whether a file is neither mcdsl's, Python's, an installed package's nor generated."""
     if filename.startswith("<") or not Path(filename).is_absolute():
         return False
-    libraries = [
+    libraries: list[str | Path] = [
         Path(__file__).parents[1],
         sysconfig.get_path("stdlib"),
         sysconfig.get_path("purelib"),
@@ -32,7 +32,9 @@ def is_users_file(filename: str) -> bool:
     ]
     path = Path(filename).resolve()
     installed = {"site-packages", "dist-packages"} & set(path.parts)
-    return not installed and not any(path.is_relative_to(Path(each).resolve()) for each in libraries)
+    return not installed and not any(
+        path.is_relative_to(Path(each).resolve()) for each in libraries
+    )
 
 
 def describe_failure(error: BaseException, recipe: Path) -> str:

@@ -59,7 +59,9 @@ def _read(entry: Any, shape: Shape) -> Truth:
         )
     except (TypeError, ValueError):
         wanted = f"numbers of shape {shape}" if shape else "a number"
-        raise RecipeError(f"`expected` must be {wanted}, or (value, stderr); not {entry!r}.") from None
+        raise RecipeError(
+            f"`expected` must be {wanted}, or (value, stderr); not {entry!r}."
+        ) from None
     if not np.all(stderr >= 0):
         raise RecipeError(f"`expected` is {entry!r}, whose stderr is not a number of at least 0.")
     return Truth(value, stderr)

@@ -80,7 +80,12 @@ def open_recipe(path: Path) -> Iterator[Recipe]:
     source, remark = read_source(path)
     filename, folder = str(path.resolve()), path.resolve().parent
     # Tracebacks and lambdas' labels read the decoded text from here; no mtime makes it stay.
-    linecache.cache[filename] = (len(source), None, [f"{x}\n" for x in source.split("\n")], filename)
+    linecache.cache[filename] = (
+        len(source),
+        None,
+        [f"{x}\n" for x in source.split("\n")],
+        filename,
+    )
     module = ModuleType(_MODULE_NAME)
     module.__file__ = filename
     known = set(sys.modules)

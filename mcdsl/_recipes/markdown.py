@@ -26,9 +26,14 @@ def inline(text: str) -> str:
     )
 
 
-def fenced(code: str, language: str) -> str:
-    fence = "`" * max([3, *(len(run) + 1 for run in re.findall(r"`+", code))])
-    return f"{fence}{language}\n{code.strip(chr(10)).rstrip()}\n{fence}"
+def code(text: str) -> str:
+    quoted = f"`{text}`"
+    return inline(quoted) if _CODE_SPAN.fullmatch(quoted) else escape(text)
+
+
+def fenced(text: str, language: str) -> str:
+    fence = "`" * max([3, *(len(run) + 1 for run in re.findall(r"`+", text))])
+    return f"{fence}{language}\n{text.strip(chr(10)).rstrip()}\n{fence}"
 
 
 def prose(docstring: str) -> str:

@@ -13,7 +13,6 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._errors import ReliabilityWarning
-from mcdsl._estimate.table import Table
 from mcdsl._recipes import markdown
 from mcdsl._recipes.decoding import read_source
 from mcdsl._recipes.expected import entry_for, truth_of
@@ -25,6 +24,7 @@ SEED = 1
 RESULTS_HEADING = "## Results"
 _LONGEST_FORMULA = 700
 _MOST_FORMULAS = 6
+_HOW = {"symbolic": "derived", "numeric": "found by quadrature", "given": "given"}
 
 
 @frozen(kw_only=True)
@@ -105,7 +105,9 @@ def _results(runs: Sequence[Result], printed: str) -> Iterator[str]:
     yield f"The intervals are at 95%, with seed {SEED}." + (
         f" The expected value is {expected}." if expected else ""
     )
-    yield Table(*table_of(runs, timed=False)).markdown()
+    header, rows = table_of(runs, timed=False)
+    cells = [header, ["---"] * len(header), *([markdown.escape(c) for c in row] for row in rows)]
+    yield "\n".join(f"| {' | '.join(row)} |" for row in cells)
     if notes := notes_of(runs):
         yield "\n".join(f"- {markdown.escape(note)}" for note in notes)
     for run in runs:
@@ -118,16 +120,14 @@ def _results(runs: Sequence[Result], printed: str) -> Iterator[str]:
 
 def _means(runs: Sequence[Result]) -> Iterator[str]:
     shown = dict.fromkeys(
-        f"{markdown.escape(control.name)}, {_HOW[control.mean.method]}:\n\n{_formulas(control.mean)}"
+        f"The mean of {markdown.code(control.name)} is {_HOW[control.mean.method]}:\n\n"
+        + _formulas(control.mean)
         for run in runs
         for control in run.estimate.controls
     )
     if shown:
         yield "## Exact means"
         yield from shown
-
-
-_HOW = {"symbolic": "derived", "numeric": "by quadrature", "given": "given"}
 
 
 def _formulas(mean: Any) -> str:

@@ -101,7 +101,9 @@ def _output_cells(result: Result, first: Result | None) -> list[dict[str, str]]:
     if first is not None and result.shares_target(first):
         known = (estimate._summary.unseen == 0) & (first.estimate._summary.unseen == 0)
         with np.errstate(all="ignore"):
-            gains[known] = np.ravel(np.divide(estimate.efficiency, first.estimate.efficiency))[known]
+            gains[known] = np.ravel(np.divide(estimate.efficiency, first.estimate.efficiency))[
+                known
+            ]
     return [
         {
             "output": label,

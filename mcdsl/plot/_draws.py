@@ -53,7 +53,11 @@ def histogram(
         pipeline = _as_pipeline(source)
         ((table, labels),) = _evaluated(pipeline, [], n, 20_000, seed)
         last = _problem(pipeline)[-1]
-        name = spell(last.f) if hasattr(last, "f") else repr(source if pipeline is not source else last)
+        name = (
+            spell(last.f)
+            if hasattr(last, "f")
+            else repr(source if pipeline is not source else last)
+        )
         if isinstance(last, Sample) and len(labels) == 1:
             (law,) = last.laws
     place = output_place(labels, output, "histogram")
@@ -168,7 +172,9 @@ def control(
     own = [stage.g for stage in pipeline.stages if isinstance(stage, ControlVariate)]
     functions = own if g is None else [ControlVariate(g).g]
     if not functions:
-        raise ArgumentError("plot.control: the pipeline has no ControlVariate. Add one, or give g=.")
+        raise ArgumentError(
+            "plot.control: the pipeline has no ControlVariate. Add one, or give g=."
+        )
     (table, labels), *controls = _evaluated(pipeline, functions, n, 1000, seed)
     place = output_place(labels, output, "control")
     y = _finite(table[:, place], "control")
@@ -182,7 +188,9 @@ def control(
     ax.plot(x, y, ".", markersize=3, alpha=0.5)
     ends = [x.argmin(), x.argmax()]
     left = np.var(y - fitted) / np.var(y) if np.ptp(y) else 1.0
-    ax.plot(x[ends], fitted[ends], label=f"the fit leaves {left:.3g} of the variance", **TRUTH_STYLE)
+    ax.plot(
+        x[ends], fitted[ends], label=f"the fit leaves {left:.3g} of the variance", **TRUTH_STYLE
+    )
     ax.legend(frameon=False)
     name = spell(functions[0]) if lone else f"the best combination of {columns.shape[1]}"
     ax.set(xlabel=f"control: {literal(name)}", ylabel=literal(f"integrand {labels[place]}"))

@@ -69,7 +69,9 @@ def _ladder(given: Any, n: float | None, seed: int | None, output: Any) -> list[
     if isinstance(given, Composable):
         last = given.run(n, seed=seed)
     elif not isinstance(given, Estimate):
-        raise ArgumentError(f"plot.convergence needs a pipeline or an estimate, not {spell(given)}.")
+        raise ArgumentError(
+            f"plot.convergence needs a pipeline or an estimate, not {spell(given)}."
+        )
     elif given.pipeline is None:
         raise ArgumentError(
             "plot.convergence: a loaded estimate has no pipeline to run again. Pass the pipeline."
@@ -114,7 +116,7 @@ def comparison(
     require_matplotlib()
     truth = _checked_truth(expected)
     given = estimates if isinstance(estimates, Mapping) else {}
-    found = [getattr(each, "estimate", each) for each in given.values()]
+    found: list[Any] = [getattr(each, "estimate", each) for each in given.values()]
     if not found or not all(isinstance(each, Estimate) for each in found):
         raise ArgumentError(
             "plot.comparison needs finished runs. Pass compare(pipelines), or a dict of estimates."
@@ -169,5 +171,7 @@ def _pick(estimate: Estimate, output: str | int | None, plot: str) -> Estimate:
 def _checked_truth(expected: Any) -> float | None:
     if expected is None:
         return None
-    number = float(expected) if hasattr(expected, "__float__") and not np.ndim(expected) else expected
+    number = (
+        float(expected) if hasattr(expected, "__float__") and not np.ndim(expected) else expected
+    )
     return real_number(number, "expected", -math.inf)
