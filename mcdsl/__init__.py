@@ -9,5 +9,7 @@ from mcdsl._paths import *  # noqa: F403
 from mcdsl._pipeline.pipeline import Pipeline  # noqa: F401
 from mcdsl._runs import *  # noqa: F403
 from mcdsl._stages import *  # noqa: F403
+from mcdsl._studies.compare import Comparison, compare  # noqa: F401
+from mcdsl._studies.coverage import Coverage, coverage  # noqa: F401
 
 __version__ = "0.1.0"

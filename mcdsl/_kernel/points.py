@@ -29,6 +29,7 @@ class Pooled:
         spread: the covariance of one unit drawn at random.
         independent: the number of equally weighted independent units that `mean` is worth.
         alike: whether those units are identically distributed.
+        graininess: an allowance for units that take too few values to look normal.
     """
 
     mean: Array
@@ -37,6 +38,7 @@ class Pooled:
     spread: Array
     independent: float
     alike: bool = True
+    graininess: Any = 0.0
 
 
 @frozen(eq=False)

@@ -10,6 +10,7 @@ class Phase(enum.IntEnum):
     MAP = 10
     TARGET = 20
     CONDITION = 30
+    INTEGRATION = 35
     PROPOSAL = 40
     MIRROR = 50
     CONTROL = 60

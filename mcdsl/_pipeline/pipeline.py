@@ -1,5 +1,6 @@
 """Stages, pipelines and `>>`."""
 
+import html
 import numbers
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -35,6 +36,10 @@ class Composable:
 
     def __rrshift__(self, other: object) -> "Pipeline":
         raise PipelineError(_not_a_stage(other))
+
+    def _repr_html_(self) -> str:
+        lines = "\n&gt;&gt; ".join(html.escape(repr(stage)) for stage in self.stages)
+        return f"<pre>{lines}</pre>"
 
     def bind(self, /, **values: Any) -> "Pipeline":
         """This pipeline with numbers in place of sympy symbols, wherever they stand."""

@@ -114,6 +114,9 @@ class _Readout:
             value,
             stderr=stderr,
             dof=fit.dof,
+            bias=(self.pooled.graininess / self.scales)[: self.outputs]
+            * ~flat
+            * ~fitted.any(axis=1),
             plain_std=np.where(constant, 0, plain_std)
             if plan.plain_std is None
             else plan.plain_std(value),

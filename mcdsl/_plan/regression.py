@@ -39,8 +39,7 @@ def fit_controls(
     if replicated and basis.shape[1] > affordable:
         # Too few replicates for so many coefficients: the points say how to combine the
         # controls, and the replicates how much of that combination to use.
-        white = _whitening(pooled.spread[np.ix_(controls, controls)], np.eye(len(controls)))
-        combined = white @ white.T @ pooled.spread[controls, :outputs]
+        combined = least_squares(pooled.spread, slice(0, outputs), controls).T
         basis = _whitening(combined.T @ among @ combined, combined)[:, ::-1][:, :affordable]
     if basis.shape[1] >= pooled.dof:
         basis = basis[:, :0]
@@ -54,6 +53,14 @@ def fit_controls(
     covariance = (own - loadings @ loadings.T) * inflation
     resolution = 8 * EPSILON * np.diag(own) * inflation
     return Fit(value - loadings @ distance, covariance, dof, loadings @ basis.T, resolution)
+
+
+def least_squares(covariance: Array, outputs: slice, controls: Array | slice) -> Array:
+    """The coefficients of the columns `controls`, with a row for each of the columns `outputs`."""
+    among = covariance[controls][:, controls]
+    white = _whitening(among, np.eye(len(among)))
+    coefficients: Array = covariance[outputs][:, controls] @ white @ white.T
+    return coefficients
 
 
 def _whitening(covariance: Array, combinations: Array) -> Array:

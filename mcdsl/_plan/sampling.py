@@ -9,6 +9,7 @@ from mcdsl._errors import PipelineError
 from mcdsl._graph.capture import formula
 from mcdsl._graph.codegen import allocate
 from mcdsl._graph.node import Node, leaf, substitute
+from mcdsl._graph.ops import make
 from mcdsl._kernel.points import Source, fill_at_random
 from mcdsl._laws.base import Law, Noise, normal_to_uniform
 from mcdsl._laws.inputs import far_normals
@@ -42,13 +43,14 @@ class Sampling:
     """A unit is the average of its images: one draw, or a draw and its mirror images.
 
     Attributes:
-        leading: the direction in one feed's noise that matters most, where that is known.
+        leading: the direction that matters most, where that is known, as a column of weights
+            for each feed of normal noise.
         missed: draws of the original law that the sampling can never produce.
     """
 
     feeds: tuple[Feed, ...]
     images: tuple[Image, ...]
-    leading: tuple[Node, Array] | None = None
+    leading: Mapping[Node, Array] = field(factory=dict)
     missed: Mapping[Node, Array] = field(factory=dict)
 
     @classmethod
@@ -80,7 +82,7 @@ class Sampling:
                         "(InverseCDF), or leave this technique out."
                     )
                 noise = noise_leaf(feed.leaf.params["name"], law.noise)
-                replacements[feed.leaf] = formula(law.transform, repr(law), noise)
+                replacements[feed.leaf] = like(feed.leaf, formula(law.transform, repr(law), noise))
                 feed = Feed(noise, law.noise, feed.owner)
             feeds.append(feed)
         return evolve(self.substitute(replacements), feeds=tuple(feeds)) if replacements else self
@@ -105,6 +107,12 @@ class Sampling:
             if far:
                 _push_far(sources, inputs, rng)
         return {feed.leaf: values for feed, values in zip(self.feeds, inputs, strict=True)}
+
+
+def like(draw: Node, node: Node) -> Node:
+    """`node` in the type that functions of `draw` were traced for."""
+    numeric = draw.dtype.kind in "biuf" and node.dtype != draw.dtype
+    return make("astype", node, dtype=draw.dtype.name) if numeric else node
 
 
 def noise_leaf(name: str, noise: Noise) -> Node:

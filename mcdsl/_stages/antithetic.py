@@ -16,7 +16,7 @@ from mcdsl._pipeline.phases import Phase
 from mcdsl._pipeline.pipeline import Stage, require_function
 from mcdsl._plan.context import Context
 from mcdsl._plan.plan import Plan
-from mcdsl._plan.sampling import Feed, Image, Sampling
+from mcdsl._plan.sampling import Feed, Image, Sampling, like
 from mcdsl._stages.mirror_check import require_preserved
 from mcdsl._values import spell, value_class
 
@@ -114,10 +114,7 @@ def _given_images(
     images = []
     for image in plan.sampling.images:
         moved = substitute(list(mirror.values()), image.draws)
-        typed = [
-            build(lambda x, t=o.dtype: x.astype(t), m) if m.dtype != o.dtype else m
-            for m, o in zip(moved, mirror, strict=True)
-        ]
+        typed = map(like, mirror, moved)
         images.append(Image({**image.draws, **dict(zip(mirror, typed, strict=True))}))
     return plan.sampling, tuple(images)
 

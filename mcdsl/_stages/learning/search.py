@@ -1,0 +1,208 @@
+"""The rounds of learning: reach the event or peak, look for other parts, refine, and weigh up."""
+
+import math
+
+import numpy as np
+from attrs import frozen
+
+from mcdsl._stages.learning.fitting import effective_size, fit, tempered
+from mcdsl._stages.learning.mixture import Gaussian, Mixture
+from mcdsl._stages.learning.problem import Batch, Problem
+from mcdsl._stages.learning.regions import missed_regions, wide_batch
+from mcdsl._types import Array
+
+_ELITE = 0.1
+_MOST_SPLITS = 24
+_MOST_REFINEMENTS = 12
+_NEGLIGIBLE_REGION = 1e-5
+_LAW_SHARE, _BROAD_SHARE = 0.05, 0.10
+_WORTHWHILE = 0.9
+
+
+@frozen(eq=False)
+class Learned:
+    """`mixture` is None where no proposal beats the law. `complete` is false if parts may be missed."""
+
+    mixture: Mixture | None
+    complete: bool = True
+
+
+def learn(problem: Problem) -> Learned:
+    with np.errstate(all="ignore"):
+        return _Search(problem).run()
+
+
+class _Search:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.law = Gaussian.at(np.zeros(problem.dimensions))
+        self.parts = [self.law]
+        self.masses = np.ones(1)
+        self.log_mean = -math.inf
+
+    def run(self) -> Learned:
+        problem, complete = self.problem, True
+        batch = self._draw()
+        if batch.hits.mean() < _ELITE:
+            batch = self._climb(batch) if problem.has_margin else batch
+            wide = None
+            if batch.hits.mean() < _ELITE / 2:
+                wide, spread = wide_batch(problem)
+                batch = self._start_from(wide, spread, batch)
+            if not batch.hits.any():
+                return Learned(None)
+            batch = self._refine(batch, reserve=4)
+            wide = wide or wide_batch(problem, self._reach())[0]
+            found, complete = missed_regions(
+                problem, wide, self._explorer(), self.log_mean, reserve=2
+            )
+            if found:
+                self.parts += found
+                self.masses = np.ones(len(self.parts))
+                batch = self._draw()
+        batch = self._refine(batch, reserve=0)
+        return Learned(self._weigh(batch), complete)
+
+    def _reach(self) -> float:
+        from scipy.special import ndtri_exp
+
+        return max(float(-ndtri_exp(min(self.log_mean, -1.0))), 1.0)
+
+    def _explorer(self) -> Mixture:
+        """The proposal of a pilot round, which gives even the least part a fair hearing."""
+        shares = self.masses / self.masses.sum() + 1 / len(self.parts)
+        pairs = [(self.law, 0.1)]
+        for part, share in zip(self.parts, shares, strict=True):
+            if part.is_narrow:
+                pairs += [(part.stretched(1.3), 0.6 * share), (part.broadened(), 0.4 * share)]
+            else:
+                pairs.append((part, share))
+        return Mixture(*zip(*pairs, strict=True))
+
+    def _draw(self) -> Batch:
+        explorer = self._explorer()
+        points = explorer.sample(self.problem.rng, self.problem.size)
+        return self.problem.evaluate(points, explorer.log_weight(points))
+
+    def _climb(self, batch: Batch) -> Batch:
+        """Aim at ever lower levels of the margin until the event is common."""
+        stalled, level = 0, math.inf
+        while batch.hits.mean() < _ELITE and stalled < 2 and self.problem.affords(5):
+            margins = np.nan_to_num(batch.margins, nan=np.inf)
+            cut = np.quantile(margins, _ELITE, method="lower")
+            # A margin that takes few values must not let the elite be everyone.
+            elite = margins <= cut if (margins <= cut).mean() < 3 * _ELITE else margins < cut
+            if not (elite | batch.hits).any():
+                break
+            stalled, level = (0, cut) if cut < level else (stalled + 1, level)
+            self._update(batch.points, np.where(elite | batch.hits, batch.log_weights, -np.inf))
+            batch = self._draw()
+        return batch
+
+    def _start_from(self, wide: Batch, spread: float, batch: Batch) -> Batch:
+        """With no margin to climb, start where the wide draws hit."""
+        if not wide.hits.any() or not self.problem.affords(1):
+            return batch
+        hits = wide.points[:, wide.hits]
+        fitted = fit(hits, np.ones(hits.shape[1]), self.law.mean, _MOST_SPLITS, spread)
+        # Shifts find an event that lies to one side, and the spread itself one that lies all round.
+        self.parts = [Gaussian.at(part.mean) for part in fitted]
+        self.masses = np.ones(len(self.parts))
+        shifted = self._draw()
+        if shifted.hits.mean() >= _ELITE / 2:
+            return shifted
+        if batch.hits.sum() > hits.shape[1]:
+            self.parts, self.masses = [self.law], np.ones(1)
+            return batch
+        self.parts, self.masses = [Gaussian.at(self.law.mean, spread)], np.ones(1)
+        return Batch(
+            wide.points, wide.values, wide.margins, Mixture(self.parts, [1]).log_weight(wide.points)
+        )
+
+    def _refine(self, batch: Batch, reserve: int) -> Batch:
+        """Fit to |f|·φ until the weights need no flattening. Returns the last batch fitted to."""
+        for turn in range(_MOST_REFINEMENTS):
+            targets = batch.log_targets
+            self.log_mean = float(np.logaddexp.reduce(targets)) - math.log(len(targets))
+            settled = self._update(batch.points, targets)
+            if (settled and (turn or reserve)) or not self.problem.affords(reserve + 1):
+                break
+            if not (fresh := self._draw()).hits.any():
+                break
+            batch = fresh
+        return batch
+
+    def _update(self, points: Array, log_targets: Array) -> bool:
+        """Refit each part to the points nearest it. True if the main parts were near their aim."""
+        live = np.isfinite(log_targets)
+        points, log_targets = points[:, live], log_targets[live]
+        total = np.logaddexp.reduce(log_targets)
+        nearest = self._nearest(points, self.parts)
+        parts: list[Gaussian] = []
+        unsettled = 0.0
+        for place in np.unique(nearest):
+            own, part = nearest == place, self.parts[place]
+            share = math.exp(np.logaddexp.reduce(log_targets[own]) - total)
+            weights, settled = tempered(log_targets[own], self._wanted(int(own.sum())))
+            if settled and share < _NEGLIGIBLE_REGION:
+                continue
+            unsettled += 0 if settled else max(share, 0.02)
+            splits = max(_MOST_SPLITS - len(self.parts) - len(parts), 0)
+            parts += fit(points[:, own], weights, part.mean, splits)
+        self.parts = parts
+        self.masses = np.bincount(
+            self._nearest(points, parts), np.exp(log_targets - total), len(parts)
+        )
+        weights = np.exp(log_targets - total)
+        return unsettled < 0.1 or effective_size(weights) > self.problem.size / 10
+
+    def _wanted(self, points: int) -> float:
+        """The effective size to keep: enough to fit to, and yet letting the weights steer."""
+        return min(points / 2, max(min(points / 10, 150), 20, 2 * self.problem.dimensions))
+
+    @staticmethod
+    def _nearest(points: Array, parts: list[Gaussian]) -> Array:
+        softened = [part.stretched(2) for part in parts]
+        nearest: Array = Mixture(softened, np.ones(len(parts))).log_ratios(points).argmax(axis=0)
+        return nearest
+
+    def _weigh(self, batch: Batch) -> Mixture | None:
+        """The shares that minimise the variance, over a floor that keeps the weights bounded."""
+        hits = batch.hits
+        # The safe parts come first: the law itself, then each part at its broadest.
+        candidates = [self.law, *(part.broadened() for part in self.parts)]
+        candidates += [p.stretched(f) for p in self.parts if p.is_narrow for f in (1.1, 1.8)]
+        floor = np.zeros(len(candidates))
+        floor[0] = _LAW_SHARE
+        regions = self.masses / self.masses.sum() + 1 / len(self.parts)
+        floor[1 : len(self.parts) + 1] = _BROAD_SHARE * regions / regions.sum()
+        logs = Mixture(candidates, np.ones(len(candidates))).log_ratios(batch.points[:, hits])
+        top = logs.max(axis=0)
+        ratios = np.exp(np.maximum(logs - top, -200))
+        # Each hit's f²·w, in units of the mean of |f| squared.
+        log_squares = 2 * (batch.log_targets[hits] - self.log_mean) - batch.log_weights[hits]
+        squares = np.exp(log_squares - top) / len(hits)
+        free = np.full(len(candidates), 1 / len(candidates))
+        for _ in range(30):
+            density = (floor + (1 - floor.sum()) * free) @ ratios
+            free *= np.sqrt(ratios @ (squares / density**2))
+            free /= free.sum()
+        # Shares fitted to a few hits each would starve some regions by chance.
+        trust = min(
+            1.0,
+            effective_size(np.exp(batch.log_targets[hits] - self.log_mean))
+            / (60 * len(self.parts)),
+        )
+        free = (
+            trust * np.where(free > 0.05 / len(free), free, 0)
+            + (1 - trust) * floor * (np.arange(len(floor)) > 0) / _BROAD_SHARE
+        )
+        shares = floor + (1 - floor.sum()) * free / free.sum()
+        mean = float(np.mean(np.sign(batch.values) * np.exp(batch.log_targets - self.log_mean)))
+        ours = float((squares / (shares @ ratios)).sum()) - mean**2
+        plain = float(np.exp(log_squares).sum()) / len(hits) - mean**2
+        steady = np.ptp(batch.values) <= 0.1 * np.abs(batch.values).min()
+        if steady or not ours < _WORTHWHILE * plain:
+            return None
+        kept = np.flatnonzero(shares)
+        return Mixture([candidates[place] for place in kept], shares[kept])
