@@ -1,5 +1,6 @@
 """Monte Carlo estimation with variance-reduction techniques that stack."""
 
+from mcdsl import plot  # noqa: F401
 from mcdsl._errors import *  # noqa: F403
 from mcdsl._estimate.estimate import Estimate  # noqa: F401
 from mcdsl._exact import expectation  # noqa: F401

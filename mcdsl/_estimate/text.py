@@ -6,8 +6,27 @@ import numpy as np
 
 from mcdsl._estimate.intervals import half_width, interval
 from mcdsl._estimate.summary import Summary
+from mcdsl._expectation import Expectation
 
 _MOST_DIGITS = 15
+_LONGEST_MEAN = 600
+
+
+class Text(str):
+    """Text that a REPL shows as it would be printed."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return str.__str__(self)
+
+
+def mean_line(name: str, mean: Expectation) -> str:
+    """A control's exact mean. Its formula is made only now, since that needs sympy."""
+    text = repr(mean)
+    if len(text) > _LONGEST_MEAN:
+        text = f"{text[: _LONGEST_MEAN // 2]} ... {text[-_LONGEST_MEAN // 2 :]}"
+    return f"In {name}, E[C] = {text}."
 
 
 def with_error(value: float, error: float) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mcdsl._engine.blas import single_threaded_blas
 from mcdsl._engine.runners import Threads
+from mcdsl._estimate.text import Text, mean_line
 from mcdsl._kernel.streams import Stream
 from mcdsl._laws.base import Noise
 from mcdsl._pipeline.planning import make_plan, require_source
@@ -16,15 +17,6 @@ from mcdsl._plan.context import Context
 from mcdsl._plan.estimator import estimator_of
 from mcdsl._plan.plan import Plan
 from mcdsl._values import whole_number
-
-
-class Text(str):
-    """Text that a REPL shows as it would be printed."""
-
-    __slots__ = ()
-
-    def __repr__(self) -> str:
-        return str.__str__(self)
 
 
 @contextlib.contextmanager
@@ -42,7 +34,8 @@ def planned(stages: Sequence[Any], n: Any = None, seed: Any = 0) -> Plan:
 def explain(stages: Sequence[Any], n: Any, seed: Any) -> Text:
     plan = planned(stages, n, seed)
     estimator_of(plan)
-    return Text("\n".join([*plan.steps, *map(str, plan.notes)]))
+    means = [mean_line(control.label, control.mean) for control in plan.controls]
+    return Text("\n".join([*plan.steps, *means, *map(str, plan.notes)]))
 
 
 def source(stages: Sequence[Any], n: Any, seed: Any) -> Text:

@@ -37,8 +37,13 @@ class Composable:
     def __rrshift__(self, other: object) -> "Pipeline":
         raise PipelineError(_not_a_stage(other))
 
+    def _spelled(self) -> list[str]:
+        stages = self.stages
+        implied = len(stages) > 1 and stages[1].implies_source
+        return [repr(stage) for stage in stages[implied:]]
+
     def _repr_html_(self) -> str:
-        lines = "\n&gt;&gt; ".join(html.escape(repr(stage)) for stage in self.stages)
+        lines = "\n&gt;&gt; ".join(map(html.escape, self._spelled()))
         return f"<pre>{lines}</pre>"
 
     def bind(self, /, **values: Any) -> "Pipeline":
@@ -118,10 +123,12 @@ class Stage(Composable, Value):
     Attributes:
         phase: when it applies.
         placement: how it places points, so that a process can choose its construction.
+        implies_source: whether its `repr` stands for the source before it too.
     """
 
     phase: ClassVar[Phase]
     placement: ClassVar[Placement] = "random"
+    implies_source: ClassVar[bool] = False
 
     @property
     def stages(self) -> tuple["Stage", ...]:
@@ -180,7 +187,7 @@ class Pipeline(Composable):
         return tuple(self._stages)
 
     def __repr__(self) -> str:
-        return " >> ".join(map(repr, self._stages))
+        return " >> ".join(self._spelled())
 
 
 def _not_a_stage(thing: object) -> str:

@@ -68,6 +68,7 @@ def target_plan(stages: Sequence[Any], context: Context) -> Plan:
     plan: Plan = stages[0].start(context)
     for stage in stages[1:]:
         plan = stage.apply(plan, context)
+    context.target = context.target or plan
     if not context.budget:
         context.budget = context.goal.n or _default_budget(plan, context)
     return plan

@@ -29,6 +29,7 @@ class Context:
         placement: how the run will place its points.
         budget: the evaluations to plan for: `n`, or a stand-in when there is none.
         spent: the evaluations that pilots have used.
+        target: the plain plan of the source and its maps, once it is made.
         tuned: what the pilots found, as JSON. A resumed run starts with it, and so repeats none.
     """
 
@@ -39,6 +40,7 @@ class Context:
     placement: Placement = "random"
     budget: int = 0
     spent: int = 0
+    target: Plan | None = None
     tuned: dict[str, Json] = field(factory=dict)
 
     def remember(self, name: str, compute: Callable[[], Json]) -> Json:

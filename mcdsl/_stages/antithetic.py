@@ -55,13 +55,13 @@ class Antithetic(Stage):
             sampling = plan.sampling.in_base_noise(label)
             owned = [feed for feed in sampling.feeds if feed.owner is not None]
             mirrored = sampling.substitute({feed.leaf: _reflection(feed) for feed in owned}).images
-            how, notes = "the reflection of its base noise", ()
+            how, notes = "its image under reflected noise", ()
         else:
             values = plan.inputs.capture(self.mirror, label)
             sampling, mirrored = _given_images(plan, _by_input(values, plan, label), label)
             how, notes = f"its image under {spell(self.mirror)}", values.notes  # type: ignore[assignment]
         return plan.changed(
-            f"Pair each draw X with X', {how}. The unit is the pair: Y ← (Y(X) + Y(X'))/2.",
+            f"Pair each draw with {how}. The unit is the pair: Y ← (Y(draw) + Y(image))/2.",
             notes,
             sampling=evolve(sampling, images=sampling.images + mirrored),
         )

@@ -82,7 +82,7 @@ class ControlVariate(Stage):
             control, how = evolve(control, fitting="pilot"), "b is fitted on pilot draws"
         else:
             how = "b is fitted by least squares on the independent units"
-        step = f"Control with C = {spell(self.g)}: Y ← Y - b·(C - E[C]), where {how}.\n  E[C] = {mean!r}"
+        step = f"Control with C = {spell(self.g)}: Y ← Y - b·(C - E[C]), where {how}."
         return with_control(plan, control).changed(step, values.notes)
 
     def _fixed(self, plan: Plan, node: Node) -> Array:

@@ -42,7 +42,8 @@ class Data(Source):
             and not named
             and (isinstance(columns[0], dict) or hasattr(columns[0], "columns"))
         ):
-            columns, named = (), {str(name): column for name, column in columns[0].items()}
+            named = {str(name): column for name, column in columns[0].items()}
+            columns = columns[1:]
         given, names = positional_or_named(columns, named, "Data", "column")
         labels = [f"Data: {name!r}" for name in names] if names else ["Data"] * len(given)
         arrays = tuple(map(_column, given, labels))

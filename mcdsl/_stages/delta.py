@@ -1,6 +1,5 @@
 """The delta method."""
 
-import functools
 import inspect
 from typing import Any, ClassVar
 
@@ -215,7 +214,10 @@ def _transformed(reading: Reading, g: _OfMean) -> Reading:
     )
     used, slopes = jacobian != 0, np.nan_to_num(np.abs(jacobian))
     rising, falling = slopes * (jacobian > 0), slopes * (jacobian < 0)
-    among = functools.partial(np.where, used)
+
+    def among(values: Array, otherwise: Any) -> Array:
+        return np.where(used, values, otherwise)
+
     # An unseen part of one mean adds to the error of the others; it does not replace it.
     only_unseen = among(summary.unseen > 0, True).all(axis=1) & used.any(axis=1)
     below = rising @ summary.unseen_below + falling @ summary.unseen_above

@@ -140,7 +140,7 @@ def _with_proposal(plan: Plan, owner: Node, proposal: Law, label: str) -> Plan:
         images=(Image({**image.draws, owner: like(owner, drawn)}, log_weight),),
         missed=missed or sampling.missed,
     )
-    step = f"Draw {name} from q = {proposal!r} instead, and weight Y and any control by p({name})/q({name})."
+    step = f"Draw {name} from q = {proposal!r} instead, and weight Y and any control by p/q."
     return plan.changed(step, proposal.caveats, sampling=changed)
 
 

@@ -211,7 +211,7 @@ class Strata(Points):
         others = [
             None if i == place and noise.size == 1 else each for i, each in enumerate(sources)
         ]
-        index = (
+        index: Any = (
             np.unravel_index(coordinate, noise.shape)
             if isinstance(noise, Noise) and noise.shape
             else ()

@@ -183,11 +183,18 @@ def compare(
     for name, pipeline in pipelines.items():
         try:
             _warm_up(pipeline)
-            estimates[name] = pipeline.run(n, seed=seed, **options)
+            estimates[name] = uninterrupted(pipeline.run(n, seed=seed, **options))
         except McdslError as error:
             error.add_note(f"This was in the pipeline {name!r}.")
             raise
     return Comparison(estimates)
+
+
+def uninterrupted(estimate: Estimate) -> Estimate:
+    """Ctrl-C ends a run with an estimate; it should end a study of many runs altogether."""
+    if any(note.code == "interrupted" for note in estimate.warnings):
+        raise KeyboardInterrupt
+    return estimate
 
 
 def _warm_up(pipeline: Composable) -> None:

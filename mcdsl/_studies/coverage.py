@@ -14,6 +14,7 @@ from mcdsl._kernel.streams import Stream
 from mcdsl._laws.scalar import numeric
 from mcdsl._pipeline.pipeline import Composable
 from mcdsl._pipeline.running import checked_seed
+from mcdsl._studies.compare import uninterrupted
 from mcdsl._values import whole_number
 
 _ROUNDING = 1e-14
@@ -60,7 +61,8 @@ class Coverage:
     def __repr__(self) -> str:
         shares = zip(self._layout.labels(), describe(self._summary, 0.95), strict=True)
         held = "; ".join(f"{label} {text}".strip() for label, text in shares)
-        return f"coverage {held} of {self.runs:,} runs at level {self.level:g}; {self.warned:.1%} warned"
+        runs = f"{self.runs:,} runs at level {self.level:g}"
+        return f"coverage {held} of {runs}; {self.warned:.1%} warned"
 
 
 def coverage(
@@ -86,7 +88,7 @@ def coverage(
     for each in Stream(seed).generator().integers(2**53, size=runs).tolist():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ReliabilityWarning)
-            estimate = pipeline.run(n, seed=each, **options)
+            estimate = uninterrupted(pipeline.run(n, seed=each, **options))
         target = _flat_truth(truth, estimate._layout)
         low, high = map(np.ravel, estimate.ci(estimate.level))
         slack = _ROUNDING * np.abs(target)

@@ -128,4 +128,6 @@ class Mixture:
         # exp is slow where it underflows.
         np.maximum(ratios, -60.0, out=ratios)
         total: Array = np.dot(self.shares, np.exp(ratios, out=ratios))
-        return -(np.log(total, out=total) + top)
+        top += np.log(total, out=total)
+        weight: Array = -top
+        return weight

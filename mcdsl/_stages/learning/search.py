@@ -21,7 +21,7 @@ _WORTHWHILE = 0.9
 
 @frozen(eq=False)
 class Learned:
-    """`mixture` is None where no proposal beats the law. `complete` is false if parts may be missed."""
+    """`mixture` is None if no proposal beats the law; `complete` is false if parts may be lost."""
 
     mixture: Mixture | None
     complete: bool = True
@@ -37,7 +37,7 @@ class _Search:
         self.problem = problem
         self.law = Gaussian.at(np.zeros(problem.dimensions))
         self.parts = [self.law]
-        self.masses = np.ones(1)
+        self.masses: Array = np.ones(1)
         self.log_mean = -math.inf
 
     def run(self) -> Learned:
