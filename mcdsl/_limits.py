@@ -14,6 +14,7 @@ LIMITS = {
     "Sobol dimensions": 21_201,
     "moments": 20_000_000,
     "evaluations": 2**53,
+    "workers": 100_000,
     "bytes in a saved run": 1_000_000_000,
 }
 

@@ -1,18 +1,17 @@
 """The loop of a run: ask the estimator for a round, hand out its blocks, merge what comes back."""
 
-import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 from mcdsl._engine.goal import Goal
 from mcdsl._engine.ledger import Account, Ledger, Span
-from mcdsl._engine.runners import Runner
+from mcdsl._engine.runners import Runner, Task
 from mcdsl._kernel.kernel import Kernel
 from mcdsl._kernel.streams import Stream
 from mcdsl._moments import Moments
 
-_TASKS_IN_FLIGHT_PER_WORKER = 2
+_SECONDS_BETWEEN_LOOKS = 0.05
 
 
 class Schedule(Protocol):
@@ -32,7 +31,7 @@ def drive(
     runner: Runner,
     carry_on: Callable[[], bool],
 ) -> bool:
-    """Run rounds into `ledger`. False if `carry_on`, asked after each task, ended the run early."""
+    """Run rounds into `ledger`. False if `carry_on`, which is asked often, ended the run early."""
     while True:
         if ledger.targets is None:
             if (targets := schedule.targets(ledger.totals(), goal)) is None:
@@ -58,29 +57,28 @@ def work(
     """Bring one account up to `target` units."""
     span = Span(account.settled_units, target, kernel.block)
     handed_out, affordable = account.blocks, 1.0
-    tasks: deque[tuple[int, Any]] = deque()
-    in_flight = 1 if runner.width == 1 else _TASKS_IN_FLIGHT_PER_WORKER * runner.width
+    tasks: deque[tuple[int, Task]] = deque()
     try:
         while account.blocks < len(span):
+            in_flight = runner.in_flight
             while handed_out < len(span) and len(tasks) < in_flight:
                 # Tasks shrink towards the end, so that the workers finish together.
                 fair = (len(span) - handed_out) / in_flight
                 length = _aligned_length(handed_out, min(affordable, fair))
-                future = runner.submit(
-                    kernel, stream, span.part(handed_out, length), len(span) == 1
-                )
-                tasks.append((length, future))
+                part = span.part(handed_out, length)
+                tasks.append((length, runner.submit(kernel, stream, part, len(span) == 1)))
                 handed_out += length
-            length, future = tasks[0]
-            moments, seconds = future.result()
-            tasks.popleft()
-            account.add(length, moments)
-            affordable = min(8 * length, length * runner.task_seconds / max(seconds, 1e-9))
+            length, task = tasks[0]
+            if (outcome := task.wait(_SECONDS_BETWEEN_LOOKS)) is not None:
+                moments, seconds = outcome
+                tasks.popleft()
+                account.add(length, moments)
+                affordable = min(8 * length, length * runner.task_seconds / max(seconds, 1e-9))
             if not carry_on() and account.blocks < len(span):
                 return False
     finally:
-        for _, future in tasks:
-            future.cancel()
+        for _, task in tasks:
+            task.cancel()
     return True
 
 
@@ -88,7 +86,3 @@ def _aligned_length(position: int, most: float) -> int:
     """The largest power of two, up to `most`, that divides `position`."""
     length = 1 << max(int(most).bit_length() - 1, 0)
     return min(length, position & -position) if position else length
-
-
-def deadline(seconds: float | None, began: float) -> Callable[[], bool]:
-    return lambda: seconds is None or time.perf_counter() - began < seconds

@@ -47,6 +47,29 @@ class Goal:
         with np.errstate(all="ignore"):
             return float(np.where(width == 0, 0.0, width / self.tolerance(summary.value)).max())
 
+    def obstacle(self, summary: Summary) -> str | None:
+        """Why a run with no cap gives up on its tolerance, if it does."""
+        spent = summary.evaluations
+        if self.n is not None or self.max_seconds is not None or spent < _PATIENCE_WITH_DOUBT:
+            return None
+        unmet = half_width(summary, self.level) > self.tolerance(summary.value)
+        blind = unmet & (np.abs(summary.value) <= 4 * summary.stderr) & (self.abs_tol is None)
+        if blind.any():
+            if spent < _PATIENCE_WITHOUT_SCALE:
+                return None
+            return (
+                "The value cannot be told from 0, where rel_tol is never met. Give abs_tol, or "
+                "add Importance() for a rare event. Give n to go further."
+            )
+        # An interval with no spread behind it narrows as 1/n.
+        rate = 1 if (summary.unseen[unmet] > 0).all() else 2
+        if (needed := spent * min(self.shortfall(summary), 1e100) ** rate) < _OUT_OF_REACH:
+            return None
+        return (
+            f"Meeting it would take about {needed:.0e} evaluations. Loosen it or add a technique. "
+            "Give n to go further."
+        )
+
     def growth(self, summary: Summary) -> float | None:
         """By what factor to raise the units next, at the rate of random points; None to stop."""
         shortfall = self.shortfall(summary)
@@ -57,13 +80,8 @@ class Goal:
             unsure &= summary.trials == 0
             return 2.0 if unsure.any() and spent < _PATIENCE_WITH_DOUBT else None
         needed = min(shortfall, 1e100) ** 2
-        if self.n is None and self.max_seconds is None:
-            blind = (np.abs(summary.value) <= 4 * summary.stderr) & (self.abs_tol is None)
-            if blind.any():
-                if spent >= _PATIENCE_WITHOUT_SCALE:
-                    return None
-            elif spent >= _PATIENCE_WITH_DOUBT and needed * spent > _OUT_OF_REACH:
-                return None
+        if self.obstacle(summary):
+            return None
         if (summary.unseen > 0).any():
             needed = min(shortfall, 4.0)
         elif needed > 2:

@@ -5,10 +5,11 @@ so any aligned run of 2^k blocks can be merged wherever it was computed, to the 
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from attrs import define, field, frozen
+from attrs import asdict, define, field, frozen
 
+from mcdsl._estimate.history import SavedAccount
 from mcdsl._moments import Moments
 
 
@@ -53,6 +54,10 @@ class Account:
         return 0 if self.settled is None else self.settled.units
 
     @property
+    def units(self) -> int:
+        return self.settled_units + sum(moments.units for _, moments in self.partial)
+
+    @property
     def blocks(self) -> int:
         """How many blocks of this round are done."""
         return sum(length for length, _ in self.partial)
@@ -64,6 +69,19 @@ class Account:
             moments, length = partial.pop()[1].merge(moments), 2 * length
         # One assignment, so that Ctrl-C never finds the account half changed.
         self.partial = [*partial, (length, moments)]
+
+    def saved(self) -> SavedAccount:
+        return SavedAccount(
+            self.settled and asdict(self.settled, recurse=False),
+            tuple((length, asdict(each, recurse=False)) for length, each in self.partial),
+        )
+
+    @classmethod
+    def restored(cls, saved: SavedAccount) -> "Account":
+        return cls(
+            None if saved.settled is None else Moments(**saved.settled),
+            [(length, Moments(**sums)) for length, sums in saved.partial],
+        )
 
     def total(self) -> Moments | None:
         parts = [self.settled] if self.settled else []
@@ -86,6 +104,12 @@ class Ledger:
                 break
             totals.append(total)
         return totals
+
+    @classmethod
+    def restored(
+        cls, accounts: Sequence[SavedAccount], targets: tuple[int, ...] | None
+    ) -> "Ledger":
+        return cls([Account.restored(each) for each in accounts], targets)
 
     def open_round(self, targets: tuple[int, ...]) -> None:
         self.accounts += [Account() for _ in range(len(targets) - len(self.accounts))]

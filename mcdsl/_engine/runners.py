@@ -1,31 +1,43 @@
 """Where blocks run: a runner takes a span of blocks and returns its moments."""
 
 import os
+import queue
 import threading
 import time
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from typing import Any, Protocol
+from concurrent.futures import CancelledError, Future
+from typing import Protocol
+
+from attrs import frozen
 
 from mcdsl._engine.ledger import Account, Span
 from mcdsl._kernel.kernel import Kernel, Worker
 from mcdsl._kernel.streams import Stream
 from mcdsl._moments import Moments
 
+_SECONDS_TO_WIND_DOWN = 0.05
+
 Outcome = tuple[Moments, float]
 """A task's moments, and the seconds that it took."""
 
 
+class Task(Protocol):
+    def wait(self, seconds: float) -> Outcome | None:
+        """The outcome, or None if it has not come within `seconds`."""
+
+    def cancel(self) -> None: ...
+
+
 class Runner(Protocol):
     @property
-    def width(self) -> int:
-        """How many tasks can run at once."""
+    def in_flight(self) -> int:
+        """How many tasks to keep handed out, so that no worker waits."""
 
     @property
     def task_seconds(self) -> float:
         """How long a task should take to make its overhead small."""
 
-    def submit(self, kernel: Kernel, stream: Stream, span: Span, alone: bool) -> Any:
-        """A future of the span's `Outcome`. `alone` says that no other task will overlap it."""
+    def submit(self, kernel: Kernel, stream: Stream, span: Span, alone: bool) -> Task:
+        """Start on a span. `alone` says that no other task will overlap it."""
 
     def close(self) -> None:
         """Abandon unfinished tasks, without waiting for them."""
@@ -46,18 +58,40 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@frozen
+class LocalTask:
+    future: Future[Outcome]
+
+    def wait(self, seconds: float) -> Outcome | None:
+        try:
+            self.future.exception(seconds)
+        except TimeoutError:
+            return None
+        return self.future.result()
+
+    def cancel(self) -> None:
+        self.future.cancel()
+
+
 class Threads:
-    """Runs blocks on threads of this process; numpy releases the interpreter lock."""
+    """Runs blocks on threads of this process; numpy releases the interpreter lock.
+
+    They are daemons, unlike a `ThreadPoolExecutor`'s, so that after Ctrl-C the process can exit
+    while a slow function is still busy with its block.
+    """
 
     task_seconds = 0.02
 
     def __init__(self, workers: int | None = None) -> None:
         self.width = workers or usable_cores()
-        self._pool: ThreadPoolExecutor | None = None
+        self.in_flight = 1 if self.width == 1 else 2 * self.width
+        self._threads: list[threading.Thread] = []
+        self._waiting: queue.SimpleQueue[tuple[Future[Outcome], Worker, Span] | None]
+        self._waiting = queue.SimpleQueue()
         self._abandoned = threading.Event()
         self._current: tuple[Stream, Worker] | None = None
 
-    def submit(self, kernel: Kernel, stream: Stream, span: Span, alone: bool) -> Future[Outcome]:
+    def submit(self, kernel: Kernel, stream: Stream, span: Span, alone: bool) -> Task:
         # Only the latest worker is kept, since its buffers can be large.
         if (
             self._current is None
@@ -66,15 +100,31 @@ class Threads:
         ):
             self._current = stream, Worker(kernel, stream)
         worker = self._current[1]
+        future: Future[Outcome] = Future()
         if alone or self.width == 1:
-            done: Future[Outcome] = Future()
-            done.set_result(run_span(worker, span))
-            return done
-        self._pool = self._pool or ThreadPoolExecutor(self.width, thread_name_prefix="mcdsl")
-        return self._pool.submit(run_span, worker, span, self._abandoned)
+            future.set_result(run_span(worker, span))
+            return LocalTask(future)
+        self._waiting.put((future, worker, span))
+        if len(self._threads) < self.width:
+            thread = threading.Thread(target=self._serve, name="mcdsl", daemon=True)
+            thread.start()
+            self._threads.append(thread)
+        return LocalTask(future)
+
+    def _serve(self) -> None:
+        while (job := self._waiting.get()) is not None:
+            future, worker, span = job
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(run_span(worker, span, self._abandoned))
+                except BaseException as error:
+                    future.set_exception(error)
+        self._waiting.put(None)
 
     def close(self) -> None:
         self._abandoned.set()
         self._current = None
-        if self._pool is not None:
-            self._pool.shutdown(wait=False, cancel_futures=True)
+        self._waiting.put(None)
+        deadline = time.perf_counter() + _SECONDS_TO_WIND_DOWN
+        for thread in self._threads:
+            thread.join(max(deadline - time.perf_counter(), 0))

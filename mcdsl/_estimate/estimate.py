@@ -1,12 +1,17 @@
 """The result of a run."""
 
+import os
+import warnings
 from typing import Any
 
 import numpy as np
 from attrs import evolve, frozen
 
-from mcdsl._errors import ArgumentError, Note, suggest
+from mcdsl._errors import ArgumentError, Note, ReliabilityWarning, suggest
 from mcdsl._estimate.doubts import doubts, variance_ratio
+from mcdsl._estimate.encoding import encode
+from mcdsl._estimate.files import checked_path, write_document
+from mcdsl._estimate.history import History
 from mcdsl._estimate.intervals import interval
 from mcdsl._estimate.summary import FittedControl, Layout, Summary
 from mcdsl._estimate.text import describe
@@ -38,6 +43,7 @@ class Estimate:
 
     _summary: Summary
     _layout: Layout
+    _history: History
     seed: int
     seconds: float
     level: float
@@ -113,6 +119,10 @@ class Estimate:
         """The estimator that ran, in words and formulas, with its result."""
         return "\n".join([*self._steps, "", repr(self)])
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write this estimate to a JSON file, for `load`. A file there is replaced whole."""
+        write_document(checked_path(path, "save: path"), encode(self))
+
     def __getitem__(self, key: Any) -> "Estimate":
         names = self._layout.names or ()
         if isinstance(key, str):
@@ -126,8 +136,12 @@ class Estimate:
                 )
             except IndexError as error:
                 raise UnknownOutputError(f"There is no output {key!r}: {error}.") from None
-        layout = Layout(None, (positions.shape,))
-        return evolve(self, summary=self._summary.pick(positions.ravel()), layout=layout)
+        return evolve(
+            self,
+            summary=self._summary.pick(positions.ravel()),
+            layout=Layout(None, (positions.shape,)),
+            history=self._history.pick(positions.ravel()),
+        )
 
     def __float__(self) -> float:
         return float(self.value)
@@ -150,3 +164,17 @@ class Estimate:
         else:
             lines = [f"{results[0]} {footing}"]
         return "\n".join([*lines, *self._tables, *map(str, self.warnings)])
+
+
+def history_of(given: object, label: str) -> History:
+    if not isinstance(given, Estimate):
+        fix = "Pass load(path)." if isinstance(given, str | os.PathLike) else "Pass a run's result."
+        raise ArgumentError(f"{label} needs an Estimate, not {given!r:.80}. {fix}")
+    return given._history
+
+
+def raise_doubts(estimate: Estimate, stacklevel: int) -> None:
+    """Warn of each doubt, `stacklevel` frames up from the caller."""
+    for note in estimate.warnings:
+        if note.doubt:
+            warnings.warn(str(note), ReliabilityWarning, stacklevel=stacklevel + 1)

@@ -1,30 +1,29 @@
 """One run, from its arguments to its estimate."""
 
 import contextlib
+import contextvars
 import secrets
 import time
-import warnings
+from collections.abc import Iterator
 from typing import Any
 
 from attrs import evolve
 
 from mcdsl._engine.blas import single_threaded_blas
-from mcdsl._engine.driver import deadline, drive
 from mcdsl._engine.goal import Goal
-from mcdsl._engine.ledger import Ledger
-from mcdsl._engine.runners import Threads
-from mcdsl._errors import Note, ReliabilityWarning
-from mcdsl._estimate.estimate import Estimate
-from mcdsl._kernel.streams import Stream
+from mcdsl._engine.runners import Runner, Threads
+from mcdsl._errors import ArgumentError, SavedRunError
+from mcdsl._estimate.estimate import Estimate, history_of, raise_doubts
 from mcdsl._limits import check_limit
-from mcdsl._pipeline.phases import Phase
-from mcdsl._pipeline.planning import make_plan
-from mcdsl._plan.context import Context
-from mcdsl._plan.estimator import estimator_of
-from mcdsl._plan.readout import with_pilots
+from mcdsl._pipeline.checkpoint import Checkpoint
+from mcdsl._pipeline.continuing import PILOT_STREAM, start
+from mcdsl._pipeline.course import Course
+from mcdsl._pipeline.progress import Bar
 from mcdsl._values import real_number, whole_number
 
-MAIN_STREAM, PILOT_STREAM = 0, 1
+__all__ = ["PILOT_STREAM", "checked_goal", "checked_seed", "run"]
+
+_is_running = contextvars.ContextVar("is_running", default=False)
 
 
 def checked_goal(
@@ -59,40 +58,80 @@ def run(
     progress: Any,
 ) -> Estimate:
     began = time.perf_counter()
-    seed = checked_seed(seed)
-    threads = Threads(None if workers is None else whole_number(workers, "workers"))
-    with single_threaded_blas(), contextlib.closing(threads):
-        context = Context(goal=goal, stream=Stream(seed, (PILOT_STREAM,)), runner=threads)
-        plan = make_plan(pipeline.stages, context)
-        estimator = estimator_of(plan)
-        budget = goal.n if goal.is_open_ended else context.budget
-        remaining = evolve(goal, n=None if budget is None else budget - context.spent)
-        ledger = Ledger()
-        stream = Stream(seed, (MAIN_STREAM,))
-        drive(estimator, remaining, ledger, stream, threads, deadline(goal.max_seconds, began))
-        reading = with_pilots(estimator.read(ledger.totals()), context.spent)
-    notes = [*reading.notes, *plan.notes]
-    if goal.has_tolerance and (shortfall := goal.shortfall(reading.summary)) > 1:
-        message = (
-            f"The run ended with an interval {shortfall:.3g} times as wide as the tolerance. "
-            "Raise n or max_seconds, add a technique, or carry on with resume=."
+    seed = None if seed is None else checked_seed(seed)
+    if resume is not None and history_of(resume, "resume").picked is not None:
+        raise _resume_refusal("it holds only some outputs of a run, and the whole one is needed")
+    runner = _runner(executor, workers)
+    with _running() as nested, single_threaded_blas(), contextlib.closing(runner):
+        bar = Bar(progress, nested)
+        file = None if checkpoint is None else Checkpoint(checkpoint)
+        earlier = file.starting_point(resume, seed) if file else resume
+        refusal = file.refusal if file and earlier is not resume else _resume_refusal
+        if earlier is not None:
+            seed = earlier.seed if seed is None else seed
+            goal = _continued_goal(goal, earlier, must_say=resume is not None)
+        begun = start(pipeline.stages, goal, checked_seed(seed), runner, earlier, refusal)
+        course = Course(
+            pipeline=pipeline,
+            start=begun,
+            goal=goal,
+            earlier=earlier,
+            began=began,
+            checkpoint=file,
+            bar=bar,
         )
-        notes.append(Note("tolerance-not-met", message))
-    techniques = [repr(stage) for stage in plan.stages if stage.phase > Phase.TARGET]
-    estimate = Estimate(
-        summary=reading.summary,
-        layout=reading.layout,
-        seed=seed,
-        seconds=time.perf_counter() - began,
-        level=goal.level,
-        plan=" >> ".join(techniques) or "plain",
-        controls=reading.controls,
-        pipeline=type(pipeline)(plan.stages),
-        notes=tuple(notes),
-        steps=plan.steps,
-        tables=reading.tables,
-    )
-    for note in estimate.warnings:
-        if note.doubt:
-            warnings.warn(str(note), ReliabilityWarning, stacklevel=3)
+        estimate = course.finish(runner, nested)
+    if mishaps := [*getattr(runner, "notes", ()), *(file.notes if file else ())]:
+        estimate = evolve(estimate, notes=(*estimate._notes, *mishaps))
+    raise_doubts(estimate, stacklevel=3)
     return estimate
+
+
+def _runner(executor: Any, workers: Any) -> Runner:
+    if workers is not None:
+        workers = whole_number(workers, "workers")
+        check_limit("workers", workers, "workers", "Give about one for each core.")
+    if executor is None:
+        return Threads(workers)
+    from mcdsl._engine.executors import Remote
+
+    return Remote(executor, workers)
+
+
+@contextlib.contextmanager
+def _running() -> Iterator[bool]:
+    """Yields whether this run was called by another's function, and so must pass Ctrl-C on."""
+    nested = _is_running.get()
+    token = _is_running.set(True)
+    try:
+        yield nested
+    finally:
+        _is_running.reset(token)
+
+
+def _resume_refusal(cause: str) -> SavedRunError:
+    return SavedRunError(
+        f"resume: {cause}. Resume with the pipeline that made the estimate, or leave out resume=. "
+        "Runs that differ only in their techniques can be pooled with merge()."
+    )
+
+
+def _continued_goal(goal: Goal, earlier: Estimate, must_say: bool) -> Goal:
+    """The goal of a run that carries on; with none given, that of the unfinished run."""
+    history = earlier._history
+    if goal.n is not None and goal.n < earlier.n:
+        raise ArgumentError(
+            f"n is the new total, and the run to carry on from already has {earlier.n:,} "
+            f"evaluations. For {goal.n:,} more, give n={earlier.n + goal.n}."
+        )
+    if goal.n is not None or goal.is_open_ended:
+        return goal
+    if history.state is not None and not history.state.reached:
+        unfinished: dict[str, Any] = dict(history.state.goal)
+        return Goal(**unfinished)
+    if must_say and not history.observed:
+        raise ArgumentError(
+            f"resume: say how far to go, with a total n above {earlier.n:,}, a tolerance or "
+            "max_seconds."
+        )
+    return goal if history.observed else evolve(goal, n=earlier.n)

@@ -1,3 +1,6 @@
-"""Saving, loading and merging runs."""
+"""Loading and merging runs."""
 
-__all__: list[str] = []
+from mcdsl._runs.loading import load
+from mcdsl._runs.merging import merge
+
+__all__ = ["load", "merge"]

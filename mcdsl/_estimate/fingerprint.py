@@ -1,0 +1,111 @@
+"""Fingerprints: named marks by which two runs are known to be about the same thing."""
+
+import hashlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from attrs import frozen
+
+from mcdsl._types import Array
+
+_GOLDEN = 0.6180339887498949
+_SLACK_IN_SIZE = 1e-11
+_SLACK_IN_SPREAD = 1e-8
+_SLACK_IN_SINGLE_PRECISION = 1e-4
+
+
+@frozen(eq=False)
+class Sketch:
+    """A few numbers, each with the slack that rounding on another machine may need."""
+
+    numbers: Array
+    slack: Array
+
+    def agrees(self, other: "Sketch") -> bool:
+        if self.numbers.shape != other.numbers.shape:
+            return False
+        with np.errstate(all="ignore"):
+            near = np.abs(self.numbers - other.numbers) <= self.slack + other.slack
+        return bool((near | (self.numbers == other.numbers)).all())
+
+
+Mark = Sketch | str
+Marks = Mapping[str, Mark]
+"""Only names that both sides have are compared, so a release may add or retire a mark."""
+
+
+def sketch(table: Array, slack: float = _SLACK_IN_SPREAD) -> Sketch:
+    """Each column's mean, and a sum of its deviations that depends on their order."""
+    if table.dtype.kind == "f" and table.dtype.itemsize < 8:
+        slack = _SLACK_IN_SINGLE_PRECISION
+    with np.errstate(all="ignore"):
+        shares = table.reshape(len(table), -1).astype(float) / (4 * len(table))
+        shares[~np.isfinite(shares)] = 0
+        deviations = shares - shares.mean(axis=0)
+        weights = np.arange(1, len(table) + 1) * _GOLDEN % 1 - 0.5
+        numbers = [shares.sum(axis=0), (deviations * weights[:, None]).sum(axis=0)]
+        allowed = _SLACK_IN_SIZE * np.abs(shares).sum(axis=0) + 1e-300
+        allowed += slack * np.abs(deviations).sum(axis=0)
+    return Sketch(np.concatenate(numbers), np.tile(allowed, 2))
+
+
+def joined(sketches: list[Sketch]) -> Sketch:
+    return Sketch(
+        np.concatenate([np.zeros(0), *(each.numbers for each in sketches)]),
+        np.concatenate([np.zeros(0), *(each.slack for each in sketches)]),
+    )
+
+
+def digest(thing: object) -> str:
+    """A short name for text, whole numbers, and lists and tuples of them."""
+    return hashlib.sha256(ascii(thing).encode()).hexdigest()[:16]
+
+
+def difference(first: Marks, second: Marks) -> str | None:
+    """The name of the first mark on which they disagree."""
+    for name, mark in first.items():
+        other = second.get(name, mark)
+        if isinstance(mark, Sketch) and isinstance(other, Sketch):
+            if not mark.agrees(other):
+                return name
+        elif mark != other:
+            return name
+    return None
+
+
+def are_identical(first: Marks, second: Marks) -> bool:
+    """Whether they have the same marks, and agree on all."""
+    return first.keys() == second.keys() and difference(first, second) is None
+
+
+_CAUSES = {
+    "inputs": "their inputs differ in number or shape",
+    "outputs": "their outputs differ in name or shape",
+    "law": "a law or one of its parameters differs",
+    "data": "their Data differ",
+    "function": "a Map, or a value that it uses, differs",
+    "delta": "their Delta differs",
+    "limit": "one aims at the limit of ever finer steps, and the other at its own grid",
+}
+
+
+class Fingerprint:
+    """The marks of what a run estimates, worked out only once someone asks for them."""
+
+    def __init__(self, marks: Marks | Callable[[], Marks]) -> None:
+        self._marks = marks
+
+    @property
+    def marks(self) -> Marks:
+        if callable(marks := self._marks):
+            self._marks = marks = marks()
+        return marks
+
+    def objection(self, other: "Fingerprint") -> str | None:
+        """Why the two do not estimate the same thing, if they do not."""
+        name = difference(self.marks, other.marks)
+        return name and _CAUSES.get(name.split()[0], "their fingerprints differ")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fingerprint, (self.marks,)

@@ -1,0 +1,136 @@
+"""Pooling the summaries of independent runs.
+
+Weights go by evaluations. Weights from estimated variances would favour the runs that missed the
+large values, and so bias the pool.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mcdsl._errors import Note
+from mcdsl._estimate.history import Part
+from mcdsl._estimate.summary import Summary
+from mcdsl._types import Array
+
+# With no hit in n units the interval reaches 3.7/n at 95%, which is about two of these errors.
+_ERRORS_FOR_UNSEEN = 2.0
+_UNITS_FOR_EACH_PART = 100
+
+
+def pool(summaries: Sequence[Summary]) -> Summary:
+    if len(summaries) == 1:
+        return summaries[0]
+    with np.errstate(all="ignore"):
+        return _Pool(summaries).summary()
+
+
+def pooled_notes(parts: Sequence[Part], curved: bool) -> list[Note]:
+    """The parts' own notes, one of each code, and any doubt about pooling them."""
+    if len(parts) == 1:
+        return list(parts[0].notes)
+    notes = list({note.code: note for part in parts for note in part.notes}.values())
+    units = sum(part.summary.units for part in parts)
+    if curved and _UNITS_FOR_EACH_PART * len(parts) ** 2 > units:
+        message = (
+            f"Delta and fitted controls leave a small bias in each of these {len(parts):,} runs, "
+            "and pooling does not shrink it. Pool fewer, longer runs, or use resume=."
+        )
+        notes.append(Note("small-parts", message))
+    return notes
+
+
+def _norm(terms: Array) -> Array:
+    """The root of each column's sum of squares, without overflow."""
+    norm: Array = np.hypot.reduce(terms, axis=0)
+    return norm
+
+
+class _Pool:
+    """Its arrays have a row for each run and a column for each output."""
+
+    def __init__(self, summaries: Sequence[Summary]) -> None:
+        self.summaries = summaries
+        self.units = np.array([[float(each.units)] for each in summaries])
+        evaluations = np.array([[float(each.evaluations)] for each in summaries])
+        self.weighted = any(each.weighted for each in summaries)
+        constant = self["low"] == self["high"]
+        as_plain = np.isclose(self["stderr"] * np.sqrt(self.units), self["plain_std"], 1e-9, 0)
+        plain = (self["dof"] == self.units - 1) & (constant | (as_plain & (self["bias"] == 0)))
+        # Where every run is a plain mean, the pool is exactly what one pass would have given.
+        self.indicator = (self["trials"] > 0).all(axis=0)
+        self.plain = (plain & (evaluations == self.units)).all(axis=0) & (not self.weighted)
+        self.plain |= self.indicator
+        sizes = np.where(self.plain, self.units, evaluations)
+        self.weights = sizes / sizes.sum(axis=0)
+
+    def __getitem__(self, name: str) -> Array:
+        return np.array([getattr(each, name) for each in self.summaries])
+
+    def mean(self, name: str) -> Array:
+        """Exact where all runs agree."""
+        values = self[name]
+        mean: Array = values[0] + (self.weights * (values - values[0])).sum(axis=0)
+        return mean
+
+    def summary(self) -> Summary:
+        value, units = self.mean("value"), self.units.sum()
+        unseen = np.maximum(self["unseen_below"], self["unseen_above"])
+        blind = (unseen > 0).all(axis=0) & np.isclose(self["value"], value, 1e-12, 0).all(axis=0)
+        below, above = (
+            blind * units * (self.weights * self[name] / self.units).max(axis=0)
+            for name in ("unseen_below", "unseen_above")
+        )
+        errors = self.weights * self["stderr"] * np.where(unseen > 0, _ERRORS_FOR_UNSEEN, 1)
+        own_std = self["plain_std"]
+        spread = self._spread(own_std, self["value"] - value, self.units)
+        stderr = np.where(self.plain, spread / np.sqrt(units), _norm(errors))
+        stderr = np.where(blind, np.maximum(below, above) / units, stderr)
+        # A run that saw no spread says nothing about what carries the variance.
+        shares = np.nan_to_num(np.square(errors / _norm(errors)), nan=1 / len(errors))
+        seen = np.where(unseen > 0, 0, errors)
+        carried = np.nan_to_num(np.square(seen / _norm(seen)))
+        carriers = 1 / (carried**2 / self["carriers"]).sum(axis=0)
+        return Summary.of(
+            value,
+            stderr=stderr,
+            dof=np.where(self.plain, units - 1, self._dof(shares)),
+            plain_std=np.where(self.plain, spread, _norm(np.sqrt(self.weights) * own_std)),
+            bias=self.mean("bias"),
+            trials=self["trials"].sum(axis=0) * self.indicator,
+            unseen_below=below,
+            unseen_above=above,
+            low=self["low"].min(axis=0),
+            high=self["high"].max(axis=0),
+            carriers=carriers,
+            tail=(carried * self["tail"]).sum(axis=0),
+            evaluations=sum(each.evaluations for each in self.summaries),
+            units=sum(each.units for each in self.summaries),
+            weighted=self.weighted,
+            **self._bounded(),
+        )
+
+    @staticmethod
+    def _spread(within: Array, gaps: Array, counts: Array) -> Array:
+        """The standard deviation of all the runs' units together."""
+        terms = np.vstack([np.nan_to_num(np.sqrt(counts - 1) * within), np.sqrt(counts) * gaps])
+        spread: Array = _norm(terms) / np.sqrt(counts.sum(axis=0) - 1)
+        return spread
+
+    def _dof(self, shares: Array) -> Array:
+        """Welch and Satterthwaite's degrees of freedom."""
+        dof: Array = 1 / np.where(shares > 0, shares**2 / self["dof"], 0).sum(axis=0)
+        return dof
+
+    def _bounded(self) -> dict[str, Array]:
+        units, means = self["bounded_units"], self["bounded_mean"]
+        usable = (units > 0).all(axis=0)
+        # All independent units count alike here, which is what the bounds assume.
+        mean = np.nan_to_num((units * means).sum(axis=0) / units.sum(axis=0))
+        variance = np.square(self._spread(np.sqrt(self["bounded_variance"]), means - mean, units))
+        known = ~np.isnan(self["bounded_variance"]).any(axis=0)
+        return {
+            "bounded_mean": mean * usable,
+            "bounded_variance": np.where(usable, np.where(known, variance, np.nan), 0),
+            "bounded_units": units.sum(axis=0) * usable,
+        }
