@@ -1,5 +1,6 @@
 """What quadrature runs along: a law's atoms, or the normal score of a continuous law."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -12,7 +13,9 @@ from mcdsl._laws import Binomial, Choice, Poisson
 from mcdsl._types import Array
 
 FARTHEST_SCORE = 37.0
+_NEAREST_END = 5.5
 _SCORE_STEP = 0.25
+
 _MOST_ATOMS = 2**18
 _SMALLEST_MASS = 1e-300
 
@@ -69,21 +72,31 @@ def _scores(law: Any) -> Scores:
 
     if law.discrete:
         return Scores(draw)
-    grid = np.arange(0, FARTHEST_SCORE + _SCORE_STEP, _SCORE_STEP)
-    ends = []
-    for side, bound in zip((-1, 1), law.support, strict=True):
-        x = draw(side * grid)
-        # Where the quantile stalls or fails, rounding has hidden the rest of the tail.
-        moves = np.isfinite(x[1:]) & (side * np.diff(x) > 0)
-        if np.isfinite(bound):
-            moves |= (grid[1:] < 7.6) & np.isfinite(x[1:]) & (side * np.diff(x) >= 0)
-        last = len(grid) - 1 if moves.all() else int(np.argmin(moves))
-        if grid[last] < 5:
-            last = int(np.flatnonzero(moves)[-1]) if moves.any() else 0
-        elif not moves.all() and (not np.isfinite(bound) or grid[last] > 7.75):
-            last -= 2
-        ends.append(side * max(float(grid[last]), 5.0))
-    return Scores(draw, *ends)
+    return Scores(draw, -_reach(law, draw, -1), _reach(law, draw, 1))
+
+
+def _reach(law: Any, draw: Callable[[Array], Array], side: int) -> float:
+    """How far out the quantiles hold.
+
+    Beyond that they stall or overflow, which would make an infinite mean look finite.
+    """
+    scores = np.arange(_NEAREST_END, FARTHEST_SCORE + _SCORE_STEP, _SCORE_STEP)
+    x = draw(side * scores)
+    sound = np.isfinite(x)
+    sound[1:] &= side * np.diff(x) > 0
+    if np.isfinite(law.support[side > 0]):
+        # Next to a bound, floats run out long before probability does.
+        sound |= (scores < 7.6) & np.isfinite(x)
+    with contextlib.suppress(NotImplementedError):
+        # The density shows whether there is more mass beyond a quantile than there should be.
+        bound = law.support[side > 0]
+        outer = (x + bound) / 2 if np.isfinite(bound) else 2 * x - draw(np.zeros(1))
+        beyond = np.minimum(law.log_density(x), law.log_density(outer)) + np.log(np.abs(outer - x))
+        sound &= ~(beyond > -(scores**2) / 2 - np.log(scores))
+    if sound.all():
+        return FARTHEST_SCORE
+    first_bad = float(scores[np.argmin(sound)])
+    return max(first_bad - 3 * _SCORE_STEP, min(first_bad - _SCORE_STEP, 7.75), _NEAREST_END)
 
 
 def _lattice(law: Any) -> Atoms | None:

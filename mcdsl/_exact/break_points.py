@@ -17,11 +17,12 @@ _ZEROS = ("absolute", "fabs", "sign", "square", "power", "sqrt", "cbrt", "log", 
 _MOST_SWITCHES = 256
 _MOST_FOR_EACH_LINE = 2000
 _PASSES = 3
+_MANY_ROOTS = 512
 _INNER_SCORES = np.array([0.0, -7.5, 7.5])
 
 
-def switch_nodes(node: Node) -> list[Node]:
-    """Nodes between whose changes of sign `node` is smooth, and has no narrow peak."""
+def switch_nodes(node: Node, thorough: bool) -> list[Node]:
+    """Nodes between whose changes of sign `node` is smooth; if `thorough`, also peakless."""
     found: list[Node] = []
     for each in ordered([node]):
         name, args = each.op.name, each.args
@@ -33,7 +34,7 @@ def switch_nodes(node: Node) -> list[Node]:
             found += args
         elif name == "divide":
             found.append(args[1])
-        elif name in ("add", "subtract"):
+        elif thorough and name in ("add", "subtract"):
             found.append(each)
         elif name in ("floor", "ceil", "trunc", "rint"):
             found.append(build(lambda whole: np.remainder(whole, 2) - 0.5, each))
@@ -41,7 +42,9 @@ def switch_nodes(node: Node) -> list[Node]:
             found.append(build(lambda x, knots: x[..., None] - knots, *args[:2]))
         elif name in ("max", "min", "sort", "median", "argmax", "argmin") and 1 < args[0].size < 9:
             found.append(build(_gaps, args[0]))
-    found = [each for each in dict.fromkeys(found) if not each.is_constant]
+    found = [
+        each for each in dict.fromkeys(found) if not each.is_constant and each.op.name != "exp"
+    ]
     # Those nearest the result come first, since a long graph has more than can be followed.
     sizes = itertools.accumulate(
         each.size if each.size <= _MOST_SWITCHES else 0 for each in found[::-1]
@@ -88,7 +91,9 @@ def break_points(
     found = [(lines[:0], scores[:0])]
     # A second pass finds the edges of a window so narrow that only its middle was seen at first.
     for _ in range(_PASSES):
-        apart = np.diff(scores) > 4e-16 * np.abs(scores[1:]) + 1e-300
+        apart = np.diff(scores) > 4e-16 * np.abs(scores[1:]) + (
+            2e-14 if len(lines) > 8 * _MANY_ROOTS else 1e-300
+        )
         changes = (sides[1:] != sides[:-1]) & ((lines[1:] == lines[:-1]) & apart)[:, None]
         on_zero = (sides[1:] == 0) | (sides[:-1] == 0)
         place, which = np.nonzero(changes & ~(on_zero & (np.diff(scores) < 1e-13)[:, None]))
@@ -114,10 +119,22 @@ def _one_sign(
     return sides[np.arange(len(sides)), np.repeat(which, each)].reshape(scores.shape)
 
 
+def _bisected(
+    read: Callable[[Array], Array], low: Array, high: Array, start: Array
+) -> tuple[Array, Array]:
+    for _ in range(48):
+        middle = (low + high) / 2
+        same = read(middle[:, None])[:, 0] == start
+        low, high = np.where(same, middle, low), np.where(same, high, middle)
+    return low, high
+
+
 def _narrowed(
     read: Callable[[Array], Array], low: Array, high: Array, start: Array
 ) -> tuple[Array, Array]:
     """Neighbouring floats between which the sign stops being `start`; no interval spans zero."""
+    if len(low) > _MANY_ROOTS:
+        return _bisected(read, low, high, start)
     sign = np.where(high > 0, 1, -1)
     # Floats of one sign are ordered as their bits are, so this ends after 64 halvings at most.
     left, right = (np.abs(each).view(np.int64) * sign for each in (low, high))

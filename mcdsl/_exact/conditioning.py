@@ -80,7 +80,7 @@ def _conditional_mean(
             found = substitute(
                 [found], {e: full(like, np.zeros(e.shape, e.dtype)) for e in problem.laws}
             )[0]
-        _confirm(found, problem, inputs, _PROBES[effort])
+        _confirm(found, node, problem, inputs, _PROBES[effort])
     except OutOfReachError:
         if atoms is None:
             raise
@@ -167,13 +167,18 @@ def _apply(op: str, args: list[Any]) -> Any:
     return (getattr(np, name, None) or getattr(special, name))(*args)
 
 
-def _confirm(found: Node, problem: Problem, inputs: Inputs, count: int) -> None:
+def _confirm(found: Node, original: Node, problem: Problem, inputs: Inputs, count: int) -> None:
     """Compare with the mean of the original at some values of the other inputs."""
     probes = dict(zip(inputs.draw.nodes, inputs.draw.probes, strict=True))
     (values,) = evaluate([found], probes)
     flattened = values.reshape(len(values), -1)
     if not np.isfinite(values).all():
         raise OutOfReachError("its formula is not finite for some values of the other inputs")
+    far = dict(zip(inputs.draw.nodes, inputs.draw.far_probes(), strict=True))
+    if np.isnan(far_values := evaluate([found], far)[0]).any():
+        (plain,) = evaluate([original], far)
+        if (np.isnan(far_values) & np.isfinite(plain)).any():
+            raise OutOfReachError("its formula overflows far in the tails of the other inputs")
     ranked = np.argsort(flattened[:, 0], kind="stable")
     for row in ranked[np.linspace(0, len(ranked) - 1, count).astype(int)]:
         held = _held_at(problem, {each: probe[row : row + 1] for each, probe in probes.items()})

@@ -16,8 +16,10 @@ from mcdsl._exact.linear import REARRANGING
 from mcdsl._exact.reals import HALF, MINUS_ONE, real
 from mcdsl._exact.recognise import exact
 from mcdsl._exact.terms import EVERYTHING, Sum, added
-from mcdsl._graph.node import Node, ordered
+from mcdsl._graph.node import Node, constant, ordered
+from mcdsl._graph.ops import make
 from mcdsl._graph.traced import Traced
+from mcdsl._laws import Choice
 
 _ON_BOOLEANS = {
     **dict.fromkeys(("add", "maximum", "bitwise_or"), "logical_or"),
@@ -25,10 +27,14 @@ _ON_BOOLEANS = {
     "bitwise_xor": "logical_xor",
     "invert": "logical_not",
 }
-_JUMPING = ("floor", "ceil", "trunc", "rint", "round", "remainder", "fmod", "floor_divide")
-_JUMPING += ("astype", "sign", "heaviside", "where", *COMPARISONS)  # type: ignore[assignment]
-_EXACT = ("leaf", "add", "subtract", "multiply", "negative", "absolute", "maximum", "minimum")
-_EXACT += ("square", "astype", "where", "sum", "cumsum", "max", "min", *REARRANGING)  # type: ignore[assignment]
+_JUMPING = (
+    *("floor", "ceil", "trunc", "rint", "round", "remainder", "fmod", "floor_divide"),
+    *("astype", "sign", "heaviside", *COMPARISONS),
+)
+_EXACT = (
+    *("add", "subtract", "multiply", "negative", "absolute", "maximum", "minimum", "square"),
+    *("astype", "where", "sum", "cumsum", "max", "min"),
+)
 _MOST_KNOTS = 32
 
 
@@ -44,27 +50,24 @@ def apply(algebra: Algebra, node: Node, place: int, name: str, args: list[Sum]) 
             for place, arg in enumerate(args)
         ]
     narrow = node.dtype != bool and node.dtype.itemsize < 8
-    if name == "astype" and (
-        node.args[0].dtype == bool
-        or node.dtype in (bool, np.float64)
-        or (node.args[0].dtype.kind == node.dtype.kind == "i"
-        and not narrow)
-    ):
-        return args[0]
+    if name == "astype":
+        before, after = node.args[0].dtype, node.dtype
+        if np.bool_ in (before, after) or (np.can_cast(before, after) and not narrow):
+            return args[0]
     if name == "interp" and node.args[1].size <= _MOST_KNOTS:
         return _interpolated(algebra, args[0], node.args[1].value, node.args[2].value)
     if name in _RULES and not (narrow and name != "where"):
         result = _RULES[name](algebra, *args)
-        if name in _JUMPING and name != "where":
+        if name in _JUMPING:
             old = {step for arg in args for term in arg.terms for step in term.steps}
             new = [s for term in result.terms for s in term.steps if not {s, s.opposite} & old]
-            if any(_is_discrete(step.inner) for step in new):
-                _require_exact_ties(node)
+            if any(step.inner.variables and _is_discrete(step.inner) for step in new):
+                _require_exact_ties(node, args)
         return result
     if not all(scale.known for arg in args for scale in arg.terms.values()):
         raise OutOfReachError(f"no rule covers {name}")
     if name in _JUMPING and all(map(_is_discrete, args)) and any(arg.variables for arg in args):
-        _require_exact_ties(node)
+        _require_exact_ties(node, args)
     column = place % (node.size // node.args[0].size) if name == "lookup" else 0
     return algebra.call(name, _Function(node, column), *args)
 
@@ -84,7 +87,10 @@ class _Function:
         ]
         if node.op.name == "lookup":
             table = node.args[1].value
-            return np.take(table.reshape(len(table), -1)[:, self.column], cast[0])
+            column = table.reshape(len(table), -1)[:, self.column]
+            if isinstance(cast[0], Traced):
+                return Traced(make("lookup", cast[0].node, constant(column)))
+            return column[cast[0]]
         if node.op.name == "astype":
             return cast[0].astype(node.dtype)
         return node.op.function(*cast, *(a.value for a in node.args[len(cast) :]), **node.params)
@@ -94,23 +100,37 @@ def _is_discrete(x: Sum) -> bool:
     return all(variable.discrete for variable in x.variables)
 
 
-def _require_exact_ties(node: Node) -> None:
+def _require_exact_ties(node: Node, args: list[Sum]) -> None:
     """An atom may lie on a break point, and then rounding decides on which side it falls."""
-    operands = [arg for arg in node.args if not arg.is_constant]
-    if any(
-        not arg.is_constant and arg.op.name != "leaf" and not _is_exact(arg) for arg in operands
-    ):
+    numbers = [
+        each
+        for law in {id(v.law): v.law for arg in args for v in arg.variables}.values()
+        if isinstance(law, Choice) and law.outcomes.dtype.kind == "f"
+        for each in law.outcomes
+    ]
+    fractional = any(each * 1024 % 1 for each in numbers)
+    sound = True
+    for operand, arg in zip(node.args, args, strict=False):
+        given = operand.args[1] if operand.op.name == "full" else operand
+        if given.is_constant:
+            numbers.extend(np.ravel(given.value))
+        elif arg.variables:
+            sound &= _is_exact(operand, fractional)
+    if not sound or any(exact(each).value != each for each in numbers):
         raise OutOfReachError("rounding decides on which side of a break point some values fall")
 
 
 @functools.lru_cache(maxsize=64)
-def _is_exact(node: Node) -> bool:
+def _is_exact(node: Node, fractional_atoms: bool) -> bool:
+    """Whether floats compute `node` from discrete draws without any rounding."""
     whole = {each for each in ordered([node]) if each.dtype.kind in "bi"}
     for each in ordered([node], stop=whole):
+        name = each.op.name
         if each.is_constant and np.any(np.asarray(each.value) * 1024.0 % 1):
             return False
-        halves = each.op.name == "mean" and (each.args[0].size // each.size).bit_count() == 1
-        if each.args and each not in whole and each.op.name not in _EXACT and not halves:
+        halves = name == "mean" and (each.args[0].size // each.size).bit_count() == 1
+        keeps = name in REARRANGING or (not fractional_atoms and (name in _EXACT or halves))
+        if each.args and each not in whole and not keeps:
             return False
     return True
 

@@ -1,7 +1,6 @@
 """Reading each value of a node as a sum of terms in scalar variables."""
 
 import functools
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -52,8 +51,7 @@ class Expansion:
         self.statistics = Statistics() if merge else None
         self.root = with_logarithms_taken(problem.node)
         normals = [each for each, law in problem.laws.items() if law is None]
-        starts = list(itertools.accumulate((each.size for each in normals), initial=0))
-        self.forms = LinearForms(self.root, dict(zip(normals, starts, strict=False)), starts[-1])
+        self.forms = LinearForms(self.root, normals)
         self.random: set[Node] = set()
         self.positive = set(positive)
         for node in ordered([self.root]):
@@ -207,8 +205,10 @@ class Expansion:
 
     def _merged(self, x: Sum) -> Sum:
         """`x` with one variable in place of a linear form in several, where its law is known."""
-        if len(x.terms) < 2 or not x.slopes or len(x.slopes) < 2:
+        if len(x.varying) < 2:
             return x
+        if x.slopes is None:
+            return x if self.statistics is None else self.statistics.total(x)
         slopes: dict[Any, Real] = {v: c for v, c in x.slopes.items() if isinstance(v, Gaussian)}
         if len(slopes) < 2 or not all(c.known and not c.is_complex for c in slopes.values()):
             return x if self.statistics is None else self.statistics.total(x)

@@ -22,7 +22,7 @@ _LONGEST_SHOWN_FORMULA = 200
 
 
 def given_mean(mean: Any, node: Node, inputs: Inputs, label: str) -> Expectation:
-    """`mean` as an `Expectation`, whose error is its distance from the truth where that is known."""
+    """`mean` as an `Expectation`, whose error is its distance from the truth, if that is known."""
     values, errors, expr = _read(mean, label)
     if values.size not in (1, node.size) or (
         values.ndim > 1
@@ -108,11 +108,9 @@ def _read(mean: Any, label: str) -> tuple[Array, Array, Any]:
 
 
 def _number(entry: Any, mean: Any, label: str) -> float:
-    if hasattr(entry, "__float__") and not isinstance(
-        entry, bool | np.bool_ | np.complexfloating | np.ndarray | str
-    ):
-        if math.isfinite(number := float(entry)):
-            return number
+    unfit = isinstance(entry, bool | np.bool_ | np.complexfloating | np.ndarray | str)
+    if hasattr(entry, "__float__") and not unfit and math.isfinite(entry):
+        return float(entry)
     raise ArgumentError(
         f"{label}: mean must be a finite number, a list of them or a sympy expression, not "
         f"{spell(mean)}. Leave it out to have it derived."

@@ -22,6 +22,7 @@ from mcdsl._exact.problem import Problem
 from mcdsl._exact.recognise import exact_sum
 from mcdsl._exact.rules import Rules
 from mcdsl._exact.terms import Sum
+from mcdsl._exact.wide import lognormal_mean
 from mcdsl._expectation import Expectation
 from mcdsl._graph.node import Node, leaves
 from mcdsl._laws.inputs import Inputs
@@ -82,7 +83,7 @@ def climb(problem: Problem, effort: Effort) -> Expectation:
     expansions: list[list[Sum]] = []
     try:
         with guarded():
-            return _by_rules(problem, effort, expansions)
+            return lognormal_mean(problem) or _by_rules(problem, effort, expansions)
     except OutOfReachError as error:
         reason = error
     with contextlib.suppress(OutOfReachError):
@@ -129,9 +130,8 @@ def _by_rules(problem: Problem, effort: Effort, expansions: list[list[Sum]]) -> 
             expansion.require_faithful(sums)
             expansions.append(sums)
             rules = Rules(algebra)
-            found = result.symbolic(
-                [rules.of_sum(each).number for each in sums], problem.node.shape
-            )
+            numbers = [rules.of_sum(each).number for each in sums]
+            found = result.symbolic(numbers.copy, problem.node.shape)
         except OutOfReachError:
             if expansion.statistics is None or not expansion.statistics.made:
                 raise
@@ -172,8 +172,11 @@ def _by_enumeration(problem: Problem, effort: Effort) -> Expectation:
         raise DivergenceError(
             f"it is NaN or infinite with probability {integral.undefined.max():.2g}"
         )
+    shape = problem.node.shape
     values = np.where(np.abs(integral.value) > 1e-15 * integral.mass, integral.value, 0.0)
-    return result.symbolic([exact_sum(value) for value in values], problem.node.shape)
+    return result.symbolic(
+        lambda: list(map(exact_sum, values)), shape, result.shaped(values, shape)
+    )
 
 
 def _term_by_term(

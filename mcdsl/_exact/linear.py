@@ -1,6 +1,7 @@
 """Long linear forms of standard normals, worked out in numpy."""
 
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from mcdsl._types import Array
 
 REARRANGING = ("index", "reshape", "transpose", "stack", "concatenate")
 MIXING = ("sum", "mean", "cumsum", "matmul")
+_MULTIPLYING = ("full", "power", "multiply", "divide", "sqrt", "square", "cumprod", *REARRANGING)
 
 
 def sources(node: Node) -> tuple[Array, Array]:
@@ -25,19 +27,32 @@ def sources(node: Node) -> tuple[Array, Array]:
     return which, numbers - starts[which]
 
 
-class LinearForms:
-    """Which nodes are affine in the normal leaves, and with what weights."""
+def starts_of(leaves: Iterable[Node]) -> dict[Node, int]:
+    """Where each leaf's values begin when all are laid side by side."""
+    leaves = list(leaves)
+    starts = itertools.accumulate((each.size for each in leaves), initial=0)
+    return dict(zip(leaves, starts, strict=False))
 
-    def __init__(self, root: Node, starts: Mapping[Node, int], width: int) -> None:
-        self.starts, self.width = starts, width
+
+class LinearForms:
+    """Which nodes are affine in the given leaves, and with what weights."""
+
+    def __init__(self, root: Node, leaves: Iterable[Node]) -> None:
+        self.starts = starts_of(leaves)
+        self.width = sum(each.size for each in self.starts)
         self.affine: set[Node] = set()
         self.fixed: set[Node] = set()
+        self._seen: set[Node] = set()
         self._offsets: dict[Node, Array] = {}
-        for node in ordered([root]):
+        self.read(root)
+
+    def read(self, root: Node) -> None:
+        for node in ordered([root], stop=self._seen):
+            self._seen.add(node)
             is_full = node.op.name == "full"
             if node.is_constant or is_full or (node.args and self.fixed.issuperset(node.args)):
                 self.fixed.add(node)
-            elif node in starts or (node.dtype == np.float64 and self._keeps_affine(node)):
+            elif node in self.starts or (node.dtype == np.float64 and self._keeps_affine(node)):
                 self.affine.add(node)
 
     def _keeps_affine(self, node: Node) -> bool:
@@ -51,7 +66,7 @@ class LinearForms:
         return name in ("add", "subtract", "negative", "positive", *REARRANGING, *MIXING)
 
     def offset(self, node: Node) -> Array:
-        """The values of an affine or fixed node where all the normals are zero."""
+        """The values of an affine or fixed node where all the leaves are zero."""
         if node not in self._offsets:
             order = ordered([node])
             zeros = {e: np.zeros((1, *e.shape), e.dtype) for e in order if e.op.name == "leaf"}
@@ -108,10 +123,15 @@ class LinearForms:
 
 
 def _times_transposed(weight: Array, matrix: Array) -> Any:
-    """`weight @ matrix.T` without BLAS, whose bits may depend on the number of threads."""
+    """`weight @ matrix.T`, in a way whose bits do not depend on BLAS's number of threads."""
     if matrix.ndim == 1:
         return weight[..., None] * matrix
     flat = weight.reshape(-1, matrix.shape[1])
+    if np.count_nonzero(flat) > 16 * len(flat) and flat.size * len(matrix) > 1e7:
+        from threadpoolctl import threadpool_limits
+
+        with threadpool_limits(1):
+            return weight @ matrix.T
     result = np.zeros((len(flat), len(matrix)))
     for row, each in zip(result, flat, strict=True):
         used = np.flatnonzero(each)
@@ -120,23 +140,37 @@ def _times_transposed(weight: Array, matrix: Array) -> Any:
     return result.reshape(*weight.shape[:-1], len(matrix))
 
 
+class Logarithms:
+    """The logarithms of nodes that are built from exponentials and positive numbers."""
+
+    def __init__(self) -> None:
+        self._known: dict[Node, Node | None] = {}
+
+    def of(self, node: Node) -> Node | None:
+        for each in ordered([node], stop=self._known):
+            if each not in self._known and not each.is_constant:
+                self._known[each] = _logarithm(each, self._of_argument)
+        return self._of_argument(node)
+
+    def _of_argument(self, node: Node) -> Node | None:
+        if not node.is_constant:
+            return self._known[node]
+        positive = node.dtype.kind in "if" and np.all(np.asarray(node.value) > 0)
+        return constant(np.log(node.value * 1.0)) if positive else None
+
+
 def with_logarithms_taken(root: Node) -> Node:
     """`root` with logarithms and products of exponentials turned into sums of their exponents."""
-    known: dict[Node, Node | None] = {}
+    logarithms = Logarithms()
 
     def rule(node: Node) -> Node:
         name = node.op.name
-        if name == "log" and node.args[0].shape and (taken := known[node.args[0]]) is not None:
-            node = taken
-        elif name in ("prod", "cumprod") and (taken := known[node.args[0]]) is not None:
+        if name == "log" and node.args[0].shape:
+            return logarithms.of(node.args[0]) or node
+        if name in ("prod", "cumprod") and (taken := logarithms.of(node.args[0])) is not None:
             summed = _summed("sum" if name == "prod" else "cumsum", taken, node.params["axis"])
-            node = _apply(np.exp, summed)
-        elif name in ("sum", "mean"):
-            node = _summed(name, node.args[0], node.params["axis"])
-        for each in ordered([node], stop=known):
-            if each not in known:
-                known[each] = _logarithm(each, known.__getitem__)
-        return node
+            return _apply(np.exp, summed)
+        return _summed(name, node.args[0], node.params["axis"]) if name in ("sum", "mean") else node
 
     if not any(each.op.name in ("log", "prod", "cumprod") for each in ordered([root])):
         return root
@@ -165,23 +199,22 @@ def _summed(name: str, node: Node, axis: Any) -> Node:
 
 
 def _logarithm(node: Node, of: Callable[[Node], Node | None]) -> Node | None:
-    """The logarithm of a node that is built from exponentials and positive numbers."""
     name = node.op.name
-    if node.dtype.kind not in "if":
-        return None
-    if node.is_constant:
-        return constant(np.log(node.value * 1.0)) if np.all(np.asarray(node.value) > 0) else None
-    if name == "exp":
+    if name == "exp" and node.dtype == np.float64:
         return as_float(node.args[0])
+    if name not in _MULTIPLYING or node.dtype.kind not in "if":
+        return None
     logs: list[Any] = [of(arg) for arg in node.args]
     if name == "full":
         return logs[1] and make("full", node.args[0], logs[1], **node.params)
     if name == "power" and logs[0] is not None:
         return _apply(np.multiply, logs[0], node.args[1])
-    if not logs or None in logs:
+    if None in logs:
         return None
     if name in ("multiply", "divide"):
         return _apply(np.add if name == "multiply" else np.subtract, *logs)
     if name in ("sqrt", "square"):
         return _apply(np.multiply, logs[0], constant(0.5 if name == "sqrt" else 2.0))
-    return make(node.op, *logs, **node.params) if name in REARRANGING else None
+    if name == "cumprod":
+        return make("cumsum", *logs, **node.params)
+    return make(node.op, *logs, **node.params)

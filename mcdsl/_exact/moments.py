@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
 from mcdsl import _laws as laws
 from mcdsl._exact import reals
@@ -34,7 +34,7 @@ class Moment:
     rate: Real = ZERO
     logs: int = 0
     binomial: tuple[Real, Real, Real, Real] | None = None
-    interval: Interval = Interval()
+    interval: Interval = field(factory=Interval)
 
     def only(self, *parts: str) -> None:
         present = {"rate": self.rate != ZERO, "logs": self.logs, "binomial": self.binomial}
@@ -251,13 +251,6 @@ def _weibull(moment: Moment, shape: Real, scale: Real) -> Real:
 
 def _pareto(moment: Moment, shape: Real, scale: Real) -> Real:
     low, high = moment.interval.ends
-    if (
-        high is None
-        and not moment.binomial
-        and not moment.rate.is_complex
-        and moment.rate.sign == 1
-    ):
-        raise DivergenceError(_TOO_HEAVY)
     moment.only()
     ends = (low or scale) / scale, high and high / scale
     return shape * scale**moment.power * _power_integral(moment.power - shape - 1, *ends)
@@ -287,9 +280,6 @@ def _beta(moment: Moment, a: Real, b: Real) -> Real:
 
 def _student(moment: Moment, df: Real) -> Real:
     low, high = moment.interval.ends
-    if moment.rate.known and not moment.rate.is_complex and moment.rate.sign:
-        if (high if moment.rate.sign == 1 else low) is None and not moment.binomial:
-            raise DivergenceError(_TOO_HEAVY)
     moment.only()
     degree = moment.degree
     a, b = (df - degree) / 2, real(degree + 1) / 2

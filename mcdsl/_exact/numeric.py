@@ -16,12 +16,13 @@ from mcdsl._exact.quadrature import Integral, Integrand, integrate
 from mcdsl._exact.terms import Term
 from mcdsl._exact.variables import Gaussian, dependent, loadings, rows
 from mcdsl._graph.node import Node, cost, evaluate, leaf, ordered
-from mcdsl._graph.traced import build
+from mcdsl._graph.traced import UntraceableError, build
 from mcdsl._types import Array
 
 MOST_DIMENSIONS = 3
 QUICK_POINTS = 1e5
 MOST_POINTS = 2e7
+_MOST_POINTS_ON_A_LINE = 2e6
 _MOST_AXES = 24
 _MOST_NANOSECONDS = 2e9
 _VALUES_AT_ONCE = 2**20
@@ -107,7 +108,11 @@ def of_term(
     def draws(columns: Sequence[Array]) -> dict[Node, Array]:
         return {each: column * 1.0 for each, column in zip(inputs, columns, strict=True)}
 
-    return _integrated(build(function, *inputs), draws, axes, most_points, 1.0)
+    try:
+        node = build(function, *inputs)
+    except UntraceableError as reason:
+        raise OutOfReachError(str(reason)) from None
+    return _integrated(node, draws, axes, most_points, 1.0)
 
 
 def _integrated(
@@ -133,7 +138,9 @@ def _integrated(
 
         return read
 
-    switches = switch_nodes(node) if continuous(axes) else []
+    switches = switch_nodes(node, continuous(axes) < MOST_DIMENSIONS) if continuous(axes) else []
+    if len(axes) == 1:
+        most_points = min(most_points, _MOST_POINTS_ON_A_LINE)
     most_points = min(most_points, _MOST_NANOSECONDS / (cost([node]) + 20 * node.size))
     return integrate(
         reader([node]),
@@ -147,10 +154,11 @@ def _integrated(
 
 def trusted(integral: Integral) -> Integral:
     """`integral`, if it is of a mean that exists and has been found well enough to use."""
+    undefined = integral.undefined.max()
+    if undefined > _NEGLIGIBLE_PROBABILITY:
+        raise DivergenceError(f"it is NaN or infinite with probability {undefined:.2g}")
     if integral.diverges.any():
         raise DivergenceError("its integral diverges, at a pole or in a tail")
-    if (undefined := integral.undefined.max()) > _NEGLIGIBLE_PROBABILITY:
-        raise DivergenceError(f"it is NaN or infinite with probability {undefined:.2g}")
     if not (integral.error <= _WORST_ERROR * integral.mass).all():
         raise OutOfReachError("quadrature does not settle on a value")
     return integral

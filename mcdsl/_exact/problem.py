@@ -1,7 +1,9 @@
 """Nodes with their inputs' laws, rewritten over the simplest inputs that will do."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import permutations, repeat
 from typing import Any
 
 import numpy as np
@@ -13,12 +15,14 @@ from mcdsl._graph.node import Node, constant, evaluate, leaf, leaves, ordered, s
 from mcdsl._graph.ops import as_float, make
 from mcdsl._laws import Choice, Normal, Transformed, Uniform
 from mcdsl._laws.base import Law
+from mcdsl._laws.independent import Independent
 from mcdsl._laws.inputs import fixed_rng
 from mcdsl._laws.scalar import ScalarLaw
 from mcdsl._types import Array
 
 TYPICAL_PROBES = 12
 _FAR_PROBES = 20
+_MOST_ORDERS = 4096
 _WIDEST_SPREAD = 5.0
 _OVERFLOWING = ("multiply", "power", "square", "prod", "cumprod")
 
@@ -118,6 +122,17 @@ def _simplest(draw: Node, law: Any, simple: dict[Node, Law | None], label: str) 
     if isinstance(law, Transformed):
         inner = leaf(name, law.law.draw_shape, _dtype(law.law))
         return formula(law._function, label, _simplest(inner, law.law, simple, label))
+    if isinstance(law, Independent):
+        parts = [leaf(f"{name}{k}", (), _dtype(each)) for k, each in enumerate(law.laws)]
+        return make(
+            "stack", *map(_simplest, parts, law.laws, repeat(simple), repeat(label)), axis=1
+        )
+    if (
+        not has_independent_coordinates(law)
+        and law.p is None
+        and (table := _orders(law)) is not None
+    ):
+        return _simplest(draw, Choice(table), simple, label)
     if noise is not None and noise.kind == "normal":
         normals = leaf(name, noise.shape)
         simple[normals] = None
@@ -133,6 +148,15 @@ def _simplest(draw: Node, law: Any, simple: dict[Node, Law | None], label: str) 
         return formula(law.transform, label, uniforms)
     simple[draw] = law
     return draw
+
+
+def _orders(law: Choice) -> Array | None:
+    """Every result of a few picks without replacement."""
+    values, picks = len(law.outcomes), law.noise.size
+    if picks > 8 or math.perm(values, picks) > _MOST_ORDERS:
+        return None
+    table: Array = law.outcomes[np.array(list(permutations(range(values), picks)))]
+    return table.reshape(-1, *law.draw_shape)
 
 
 def _forward(law: Law) -> Law:
@@ -154,7 +178,7 @@ def marginals(law: Any, count: int) -> list[Any]:
         return [Choice(law.values, law.p)] * count
     if not isinstance(law, ScalarLaw):
         raise OutOfReachError(f"{law!r} has no quantiles to integrate over")
-    if law._rules and not any(np.ndim(each) for each in law.parameters):
+    if law.parameters and not any(np.ndim(each) for each in law.parameters):
         return [law.marginal((0,) * len(law.draw_shape))] * count
     distinct: dict[Law, Law] = {}
     each = (law.marginal(index) for index in np.ndindex(law.draw_shape))

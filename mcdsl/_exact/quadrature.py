@@ -112,7 +112,7 @@ class _Nest:
         self.least_divergence = 1e-3 if self.continuous > 1 else 0.0
         atoms = math.prod(len(axis.values) for axis in axes if isinstance(axis, Atoms))
         self.spacing = spacing if self.continuous == 1 and atoms < 64 else None
-        self.scales = np.zeros((len(axes), outputs))
+        self.scales, self.heights = np.zeros((2, len(axes), outputs))
         if atoms * 150**self.continuous > most_points:
             raise OutOfReachError("quadrature would need too many points")
 
@@ -133,10 +133,14 @@ class _Nest:
                 results.append(self._lines(level, axis, part, weights[rows]))
         return np.concatenate(results)
 
-    def _values(self, columns: Sequence[Array]) -> Array:
-        self.points_left -= len(columns[0])
+    def _spend(self, points: float) -> None:
+        """Refining stops once the points are spent, and everything once they are spent twice."""
+        self.points_left -= points
         if self.points_left < -self.most_points:
             raise OutOfReachError("quadrature would need too many points")
+
+    def _values(self, columns: Sequence[Array]) -> Array:
+        self._spend(len(columns[0]))
         values = self.function(columns)
         result = np.zeros((5, self.outputs, len(values))).transpose(2, 0, 1)
         finite = np.isfinite(values)
@@ -161,6 +165,10 @@ class _Nest:
         terms = self._at(level, outer, weights, draws, axis.masses[None])
         result = terms.sum(axis=1)
         result[:, _ERROR] += axis.doubt * result[:, _MASS]
+        if len(self.axes) == 1:
+            # Far along a tail a value may just overflow, but at an end of the support it cannot.
+            for end in {0, -1}.difference(axis.open_ends):
+                result[:, _DIVERGES] += terms[:, end, _UNDEFINED] > 0
         mode = axis.values[np.argmax(axis.masses)]
         for end in axis.open_ends:
             outward = slice(None, None, 1 if end else -1)
@@ -181,21 +189,41 @@ class _Nest:
         count = len(weights)
         scan, edges = self._grids(axis)
         lines, places = np.repeat(np.arange(count), len(edges)), np.tile(edges, count)
-        if self.switches is not None:
-            found = break_points(self.switches, outer, self.axes[level:], scan, count)
-            lines, places = np.r_[lines, found[0]], np.r_[places, found[1]]
+        scanned = at(np.arange(count), np.broadcast_to(scan, (count, len(scan))))
+        if self.switches is not None and len(
+            sought := self._worth_searching(level, scanned, scan, weights)
+        ):
+            part = [column[sought] for column in outer]
+            found = break_points(self._counted_switches, part, self.axes[level:], scan, len(sought))
+            lines, places = np.r_[lines, sought[found[0]]], np.r_[places, found[1]]
         order = np.lexsort((places, lines))
         lines, places = lines[order], places[order]
         kept = (lines[1:] == lines[:-1]) & (places[1:] > places[:-1])
         result = self._refine(
             level, at, weights, lines[1:][kept], places[:-1][kept], places[1:][kept]
         )
-        scanned = at(np.arange(count), np.broadcast_to(scan, (count, len(scan))))
         sound = scanned[:, :, _UNDEFINED] < 0.5 * _density(scan)[:, None]
         for side in (1, -1):
             outward = slice(None, None, side)
             _add_tail(result, side * scan[outward], scanned[:, outward, _MASS], sound[:, outward])
         return result
+
+    def _counted_switches(self, columns: Sequence[Array]) -> Array:
+        self._spend(len(columns[0]) / 2)
+        return self.switches(columns)  # type: ignore[misc]
+
+    def _worth_searching(self, level: int, scanned: Array, scan: Array, weights: Array) -> Array:
+        """The lines that would count even if the function took its largest value all along them."""
+        if self.spacing is not None:
+            return np.arange(len(weights))
+        masses = scanned[:, :, _MASS]
+        heights = (masses / _density(scan)[:, None]).max(axis=1)
+        self.heights[level] = np.maximum(
+            self.heights[level], (heights * (weights > 1e-12)[:, None]).max(axis=0)
+        )
+        scale = np.maximum(self.scales[level], (masses.max(axis=1) * weights[:, None]).max(axis=0))
+        most = np.maximum(heights, self.heights[level]) * weights[:, None]
+        return np.flatnonzero((most >= 1e-3 * self.tolerance * scale).any(axis=1))
 
     def _grids(self, axis: Scores) -> tuple[Array, Array]:
         """The scores at which to look for break points and tails, and the first panels' edges."""

@@ -218,10 +218,14 @@ def _power(base: Real, exponent: Real) -> Real:
         top, bottom = base.rational.as_integer_ratio()
         if whole is not None and abs(whole) * (top * bottom).bit_length() < _LARGEST_FOLDED_BITS:
             return real(base.rational**whole)
-        if exponent.rational.denominator == 2 and top > 0:
-            root = Fraction(math.isqrt(top), math.isqrt(bottom))
-            if root * root == base.rational:
-                return real(root) ** exponent.rational.numerator
+        order = exponent.rational.denominator
+        if (
+            whole is None
+            and top > 0
+            and (root := Fraction(_root(top, order), _root(bottom, order))) != 1
+            and root**order == base.rational
+        ):
+            return real(root) ** exponent.rational.numerator
     if base.op == "exp" and (whole is not None or not base.is_complex):
         return exp(base.args[0] * exponent)
     if base.op in ("pow", "mul"):
@@ -231,6 +235,13 @@ def _power(base: Real, exponent: Real) -> Real:
                 return _power(base.args[0], base.args[1] * exponent)
             return product(each**exponent for each in base.args)
     return Real("pow", base, exponent)
+
+
+def _root(number: int, order: int) -> int:
+    """The root, if it is whole and not huge."""
+    if order == 2:
+        return math.isqrt(number)
+    return round(math.exp(min(math.log(number) / order, 30))) if order < 10_000 else 1
 
 
 def sqrt(x: Real) -> Real:

@@ -46,6 +46,11 @@ def exact_sum(number: float) -> Real:
     return _recognised(float(number), _ROUNDING_OF_SUMS)
 
 
+def roughly(number: float) -> Real:
+    """The same with more slack, for a formula that is only shown."""
+    return _recognised(float(number), 1e-11)
+
+
 @functools.lru_cache(maxsize=4096)
 def _recognised(number: float, rounding: float) -> Real:
     size = abs(number)
@@ -56,9 +61,9 @@ def _recognised(number: float, rounding: float) -> Real:
         return real(Fraction(short))
     if 1e-9 < size < 1e6:
         slack = rounding * size
-        if abs(float(short) - number) <= slack:
+        if abs(float(short) - number) <= slack and (rounding < 1e-13 or len(short) < 9):
             return real(Fraction(short))
-        if ratio := _ratio(number, slack, _SIMPLE * 1000):
+        if ratio := _ratio(number, slack, _SIMPLE * 1000 if rounding < 1e-13 else _SIMPLE):
             return real(ratio)
         sign = 1 if number > 0 else -1
         for rough, spread, rebuild in (

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mcdsl._exact.errors import OutOfReachError
+from mcdsl._exact.errors import DivergenceError
 from mcdsl._exact.reals import Real
 from mcdsl._expectation import Expectation
 from mcdsl._types import Shape
@@ -52,14 +52,16 @@ def shaped(values: Any, shape: Shape) -> Any:
 def values_of(numbers: Sequence[Real], shape: Shape) -> Any:
     values = np.array([number.value for number in numbers]).real
     if not np.isfinite(values).all():
-        raise OutOfReachError("it is too large for a float")
+        raise DivergenceError("none that a float can hold, at least")
     return shaped(values, shape)
 
 
-def symbolic(numbers: Sequence[Real], shape: Shape) -> Expectation:
+def symbolic(numbers: Callable[[], Sequence[Real]], shape: Shape, value: Any = None) -> Expectation:
     def write() -> Any:
         from mcdsl._exact.printing import expression
 
-        return expression(numbers, shape)
+        return expression(numbers(), shape)
 
-    return Deferred.of(values_of(numbers, shape), 0.0, "symbolic", write)
+    return Deferred.of(
+        values_of(numbers(), shape) if value is None else value, 0.0, "symbolic", write
+    )

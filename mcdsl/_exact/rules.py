@@ -14,6 +14,7 @@ from mcdsl._exact.errors import DivergenceError, OutOfReachError
 from mcdsl._exact.gaussian import GaussianTerm
 from mcdsl._exact.reals import ONE, ZERO, Real, product, total
 from mcdsl._exact.recognise import exact
+from mcdsl._exact.tails import refuse_explosion
 from mcdsl._exact.terms import Call, Factor, Step, Sum, Term, variables_of
 from mcdsl._exact.variables import Gaussian, Variable, dependent
 from mcdsl._laws import Bernoulli, Binomial, Choice
@@ -106,6 +107,8 @@ class Rules:
             try:
                 self._found[key] = self._by_rule(part)
             except OutOfReachError:
+                if len(part.variables) == 1:
+                    refuse_explosion(part)
                 if self.dimensions is None or self.algebra.budget.left < 0:
                     raise
                 self._found[key] = self._by_quadrature(part, self.dimensions)
@@ -156,7 +159,9 @@ class Rules:
         self.algebra.budget.spend(integral.points / _POINTS_IN_A_STEP)
         numeric.trusted(integral)
         value = complex(*integral.value)
-        return Mean(reals.real_or_complex(value), float(integral.error.sum()))
+        return Mean(
+            reals.real_or_complex(value), float((integral.error + 1e-15 * integral.mass).sum())
+        )
 
 
 def _summed(means: Sequence[Mean]) -> Mean:
@@ -212,7 +217,7 @@ def _may_cancel(terms: Sequence[tuple[Term, Real]]) -> bool:
 def _pattern(part: Any) -> Any:
     """What the mean of a term in one variable depends on, so that like inputs share one result."""
     if isinstance(part, Variable):
-        return part.dot(part) if isinstance(part, Gaussian) else id(part.law)
+        return part.dot(part) if isinstance(part, Gaussian) else str(id(part.law))
     if isinstance(part, Term | Sum):
         items = part.powers if isinstance(part, Term) else part.terms
         return frozenset((_pattern(key), number) for key, number in items.items())

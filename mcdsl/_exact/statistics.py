@@ -1,13 +1,12 @@
 """Sums and order statistics of independent inputs whose own law is known."""
 
-import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from mcdsl import _laws as laws
-from mcdsl._exact.recognise import exact
 from mcdsl._exact.terms import Sum
 from mcdsl._exact.variables import Draws, Variable
 from mcdsl._laws.base import Law, Noise, normal_to_uniform
@@ -59,15 +58,26 @@ class Statistics:
         return self.made.setdefault((key, frozenset(parts)), Variable(law, sources, read, extreme))
 
     def total(self, x: Sum) -> Sum:
-        """`x` with one variable for a sum of equally weighted gamma, Poisson or binomial ones."""
-        if not x.slopes or len(x.slopes) < 2 or len(set(x.slopes.values())) > 1:
+        """`x` with one variable for a sum of gamma, Poisson or binomial ones of equal weight.
+
+        The square of a standard normal is a gamma variable too.
+        """
+        terms = x.varying
+        if len(set(terms.values())) > 1 or any(len(term.powers) != 1 for term in terms):
             return x
-        parts = list(x.slopes)
-        law = _law_of_sum([part.law for part in parts]) if _independent(parts) else None
+        parts: Any
+        parts, powers = zip(*(pair for term in terms for pair in term.powers.items()), strict=True)
+        if not all(isinstance(part, Variable) for part in parts) or not _independent(parts):
+            return x
+        law, power = None, powers[0].whole if len(set(powers)) == 1 else None
+        if power == 1:
+            law = _law_of_sum([part.law for part in parts])
+        elif power == 2 and all(part.law is None for part in parts):
+            law = laws.Gamma(len(parts) / 2, 2)
         if law is None:
             return x
-        summed = self._variable("sum", law, parts, functools.partial(np.sum, axis=0))
-        return Sum.of(summed).scaled(x.slopes[parts[0]]) + Sum.of(x.offset)
+        summed = self._variable(("sum", power), law, parts, lambda each: (each**power).sum(axis=0))
+        return Sum.of(summed).scaled(next(iter(terms.values()))) + Sum.of(x.offset)
 
     def ranked(self, values: Sequence[Sum], rank: int) -> Sum | None:
         """The value of that rank, from 1, if all are one linear function of like variables."""
@@ -110,7 +120,7 @@ def _law_of_sum(parts: Sequence[Any]) -> Law | None:
     kinds = {each and (each[0], *each[2:]) for each in families}
     if len(kinds) > 1 or (kind := kinds.pop()) is None:
         return None
-    size = sum(exact(each[1]).value for each in families if each)
+    size = math.fsum(each[1] for each in families if each)
     return kind[0](size, *kind[1:])  # type: ignore[no-any-return]
 
 
