@@ -10,9 +10,14 @@ from attrs import frozen
 
 from mcdsl._exact.errors import OutOfReachError
 from mcdsl._laws import Binomial, Choice, Poisson
+from mcdsl._laws.base import normal_to_uniform
+from mcdsl._laws.density_table import DensityTable
+from mcdsl._laws.foreign import ForeignContinuous
+from mcdsl._laws.inputs import fixed_rng
 from mcdsl._types import Array
 
 FARTHEST_SCORE = 37.0
+_FARTHEST_TABULATED = 23.0
 _NEAREST_END = 5.5
 _SCORE_STEP = 0.25
 
@@ -60,15 +65,30 @@ def axis_of(law: Any) -> Axis:
             if law.discrete and (atoms := _lattice(law)) is not None:
                 return atoms
             if law.noise is not None and not law.noise.shape:
-                return _scores(law)
+                return _scores(law, law.from_normal)
+            if not law.discrete:
+                return _scores(law, _from_density(law))
     except NotImplementedError:
         pass
     raise OutOfReachError(f"{law!r} has no quantiles to integrate over")
 
 
-def _scores(law: Any) -> Scores:
+def _from_density(law: Any) -> Callable[[Array], Array]:
+    hints = np.quantile(law.sample(fixed_rng(), 256), np.linspace(0, 1, 9))
+    table = DensityTable.of(lambda x: np.exp(law.log_density(x)), *map(float, law.support), hints)
+    if not abs(table.total - 1) < 1e-10:
+        raise NotImplementedError
+
+    def from_normal(score: Array) -> Array:
+        tail = normal_to_uniform(-np.abs(score))
+        return np.where(score < 0, table.quantile(tail, False), table.quantile(tail, True))
+
+    return from_normal
+
+
+def _scores(law: Any, from_normal: Callable[[Array], Array]) -> Scores:
     def draw(score: Array) -> Array:
-        return np.asarray(law.from_normal(score.ravel())).reshape(score.shape)
+        return np.asarray(from_normal(score.ravel())).reshape(score.shape)
 
     if law.discrete:
         return Scores(draw)
@@ -93,6 +113,11 @@ def _reach(law: Any, draw: Callable[[Array], Array], side: int) -> float:
         outer = (x + bound) / 2 if np.isfinite(bound) else 2 * x - draw(np.zeros(1))
         beyond = np.minimum(law.log_density(x), law.log_density(outer)) + np.log(np.abs(outer - x))
         sound &= ~(beyond > -(scores**2) / 2 - np.log(scores))
+        if np.isinf(bound):
+            # A table of quantiles ends where the density underflows.
+            sound &= law.log_density(x + (outer - x) / 16) > -np.inf
+    if isinstance(law, ForeignContinuous) or law.noise is None:
+        sound &= scores < _FARTHEST_TABULATED
     if sound.all():
         return FARTHEST_SCORE
     first_bad = float(scores[np.argmin(sound)])

@@ -7,7 +7,7 @@ from itertools import permutations, repeat
 from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from mcdsl._exact.errors import OutOfReachError
 from mcdsl._graph.capture import formula
@@ -136,7 +136,7 @@ def _simplest(draw: Node, law: Any, simple: dict[Node, Law | None], label: str) 
     if noise is not None and noise.kind == "normal":
         normals = leaf(name, noise.shape)
         simple[normals] = None
-        return formula(_forward(law).transform, label, normals)
+        return formula(_step_by_step(law).transform, label, normals)
     if isinstance(law, Choice) and (law.outcomes.ndim > 1 or law.outcomes.dtype.kind not in "iuf"):
         places = Choice(range(len(law.outcomes)), law.probabilities, law.size, law.replace)
         place = leaf(name, places.draw_shape, np.int64)
@@ -159,9 +159,9 @@ def _orders(law: Choice) -> Array | None:
     return table.reshape(-1, *law.draw_shape)
 
 
-def _forward(law: Law) -> Law:
-    """A path built step by step, whose weights are the sparsest and the tidiest."""
-    return law.suited_to("random")
+def _step_by_step(law: Any) -> Any:
+    """A path built forward has the same law as any other, and the sparsest, tidiest weights."""
+    return evolve(law, construction=None) if getattr(law, "construction", None) else law
 
 
 def _dtype(law: Law) -> Any:
