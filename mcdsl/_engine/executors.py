@@ -30,7 +30,7 @@ _SECONDS_BETWEEN_COUNTS = 2.0
 class _Pool:
     """A `concurrent.futures.Executor`."""
 
-    failures: tuple[type[BaseException], ...] = (BrokenExecutor, CancelledError)
+    failures: tuple[type[Exception], ...] = (BrokenExecutor, CancelledError)
 
     def __init__(self, executor: Any) -> None:
         self.executor = executor
@@ -146,7 +146,7 @@ class Remote:
                 return _RemoteTask(self, load, span, self.pool.submit(function, load.content, span))
             except McdslError:
                 raise
-            except (RuntimeError, *self.pool.failures) as error:
+            except Exception as error:
                 self.fail(error)
         return self.submit_here(kernel, stream, span)
 

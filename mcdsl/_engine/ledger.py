@@ -72,7 +72,7 @@ class Account:
 
     def saved(self) -> SavedAccount:
         return SavedAccount(
-            self.settled and asdict(self.settled, recurse=False),
+            None if self.settled is None else asdict(self.settled, recurse=False),
             tuple((length, asdict(each, recurse=False)) for length, each in self.partial),
         )
 

@@ -15,12 +15,23 @@ from mcdsl._kernel.streams import Stream
 from mcdsl._laws.base import Noise
 
 PROBE_UNITS = 8
+_MOST_ROWS = 256
 _MOST_SEPARATE_NUMBERS = 16
 
 
 def kernel_marks(kernel: Kernel) -> dict[str, Mark]:
-    form, numbers = settings_of([kernel.points, kernel.columns, kernel.scales, kernel.widths])
+    points = type(kernel.points).__name__, _thinned(attrs.astuple(kernel.points, recurse=False))
+    form, numbers = settings_of([points, kernel.columns, kernel.scales, kernel.widths])
     return {"form": form, "settings": numbers, "columns": _columns(kernel)}
+
+
+def _thinned(thing: Any) -> Any:
+    """Some rows stand for the whole of a long array."""
+    if isinstance(thing, tuple):
+        return tuple(map(_thinned, thing))
+    if isinstance(thing, np.ndarray) and thing.ndim:
+        return len(thing), thing[:: 1 + len(thing) // _MOST_ROWS]
+    return thing
 
 
 def _columns(kernel: Kernel) -> Mark:
@@ -82,7 +93,7 @@ def flattened(thing: Any) -> Iterator[Any]:
 def _as_floats(thing: Any) -> Any:
     is_sequence = isinstance(thing, list | tuple)
     try:
-        if getattr(thing, "is_number", False) is True:
+        if getattr(thing, "is_Number", False) is True:
             return np.array(float(thing))
         if is_sequence and not all(isinstance(each, int | float | np.number) for each in thing):
             return None

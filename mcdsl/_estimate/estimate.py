@@ -12,9 +12,10 @@ from mcdsl._estimate.doubts import doubts, variance_ratio
 from mcdsl._estimate.encoding import encode
 from mcdsl._estimate.files import checked_path, write_document
 from mcdsl._estimate.history import History
+from mcdsl._estimate.html import estimate_html
 from mcdsl._estimate.intervals import interval
 from mcdsl._estimate.summary import FittedControl, Layout, Summary
-from mcdsl._estimate.text import describe
+from mcdsl._estimate.text import Text, describe, mean_line
 
 _MOST_PRINTED_OUTPUTS = 20
 
@@ -117,7 +118,8 @@ class Estimate:
 
     def explain(self) -> str:
         """The estimator that ran, in words and formulas, with its result."""
-        return "\n".join([*self._steps, "", repr(self)])
+        means = [mean_line(control.name, control.mean) for control in self.controls]
+        return Text("\n".join([*self._steps, *means, "", repr(self)]))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this estimate to a JSON file, for `load`. A file there is replaced whole."""
@@ -148,6 +150,9 @@ class Estimate:
 
     def __format__(self, spec: str) -> str:
         return format(self.value, spec) if spec else repr(self)
+
+    def _repr_html_(self) -> str:
+        return estimate_html(self)
 
     def __repr__(self) -> str:
         results = describe(self._summary, self.level)

@@ -63,12 +63,13 @@ class Checkpoint:
 
     def update(self, seconds: float, estimate: Callable[[], Estimate]) -> None:
         if seconds >= self._due:
-            began = time.perf_counter()
+            began, is_first = time.perf_counter(), not self._due
+            self._due = seconds + _LEAST_INTERVAL
             self.write(estimate())
             cost = time.perf_counter() - began
             interval = min(max(_SHARE_AT_RISK * seconds, _LEAST_INTERVAL), _LONGEST_INTERVAL)
             # The first write also imports modules and works out the fingerprint.
-            self._due = seconds + max(interval, cost / _SHARE_SPENT_WRITING * bool(self._due))
+            self._due = seconds + max(interval, 0 if is_first else cost / _SHARE_SPENT_WRITING)
 
     def write(self, estimate: Estimate) -> None:
         """A full disk must not end the run, whose work is still safe in memory."""

@@ -91,10 +91,10 @@ def start(
         state = None
     last = history.parts[-1]
     fresh_lap = 1 + max((lap for each, lap in history.laps if each == seed), default=-1)
-    begun = state and _replanned(stages, goal, last, state, runner)
+    begun = None if state is None else _replanned(stages, goal, last, state, runner)
     if begun is None:
         state = None
-        left = None if goal.n is None else max(goal.n - earlier.n, 0) or goal.n
+        left = goal.n if goal.n is None or history.observed else goal.n - earlier.n or goal.n
         stream = stream_of(seed, fresh_lap, PILOT_STREAM)
         context = Context(goal=evolve(goal, n=left), stream=stream, runner=runner)
         begun = _planned(stages, context, seed, fresh_lap, comparing=True)
@@ -116,7 +116,7 @@ def _planned(
 ) -> Start:
     plan = make_plan(stages, context)
     estimator = estimator_of(plan)
-    target = getattr(context, "target", None) or target_plan(
+    target = context.target or target_plan(
         [stage for stage in stages if stage.phase <= Phase.MAP], context
     )
     return Start(

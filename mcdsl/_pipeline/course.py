@@ -25,7 +25,7 @@ from mcdsl._pipeline.identity import technique_marks
 from mcdsl._pipeline.pacing import Paced, Pooling
 from mcdsl._pipeline.phases import Phase
 from mcdsl._pipeline.progress import Bar, Status
-from mcdsl._plan.readout import Reading, with_pilots
+from mcdsl._plan.readout import with_pilots
 
 _CARRY_ON = "To carry on, pass this estimate as resume=."
 
@@ -66,16 +66,16 @@ class Course:
         try:
             ending = "reached" if self._drive(runner) else "time-limit"
         except BaseException as error:
-            self.bar.close(self.seconds)
             if self.checkpoint and self.is_readable:
                 with contextlib.suppress(McdslError):
                     self.checkpoint.write(self.estimate("unfinished"))
             has_result = self.is_readable or self.earlier is not None
-            if nested or not has_result or not isinstance(error, KeyboardInterrupt):
-                raise
-            return self.estimate("interrupted")
-        self.bar.close(self.seconds, lambda: (1.0, self._status()[1]))
+            if has_result and not nested and isinstance(error, KeyboardInterrupt):
+                with contextlib.suppress(McdslError):
+                    return self.estimate("interrupted")
+            raise
         estimate = self.estimate(ending)
+        self.bar.update(self.seconds, lambda: (1.0, _headline(estimate)), is_last=True)
         if self.checkpoint:
             self.checkpoint.write(estimate)
         return estimate
@@ -84,7 +84,8 @@ class Course:
         start, goal = self.start, self.goal
         earlier = [part.summary for part in start.finished]
         schedule: Schedule = Pooling(start.estimator, earlier) if earlier else start.estimator
-        budget = goal.n if goal.n or goal.is_open_ended else start.context.budget
+        is_default = not (goal.n or goal.is_open_ended or start.plan.points.capacity)
+        budget = start.context.budget if is_default else goal.n
         left = budget and budget - start.spent - sum(each.evaluations for each in earlier)
         if self.earlier is not None and self._is_met_by(self.earlier._summary, budget):
             return True
@@ -108,30 +109,23 @@ class Course:
     def _carry_on(self) -> bool:
         if not self.is_readable:
             return True
-        self.bar.update(self.seconds, self._status)
-        if self.checkpoint:
-            self.checkpoint.update(self.seconds, lambda: self.estimate("unfinished"))
+        # Early on a group may be empty or Delta undefined, which more draws can mend.
+        with contextlib.suppress(McdslError):
+            self.bar.update(self.seconds, self._status)
+            if self.checkpoint:
+                self.checkpoint.update(self.seconds, lambda: self.estimate("unfinished"))
         return self.seconds < (self.goal.max_seconds or math.inf)
 
-    def _read(self) -> tuple[Reading, tuple[Part, ...]]:
-        start = self.start
-        reading = with_pilots(start.estimator.read(start.ledger.totals()), start.spent)
-        part = Part(start.seed, start.lap, reading.summary, (*reading.notes, *start.plan.notes))
-        return reading, (*start.finished, part)
-
     def _status(self) -> Status:
-        reading, parts = self._read()
-        goal, summary = self.goal, pool([part.summary for part in parts])
+        estimate = self.estimate("unfinished")
+        goal, summary = self.goal, estimate._summary
         done, before = summary.evaluations, self.earlier.n if self.earlier else 0
         ends = [] if goal.is_open_ended and not goal.n else [goal.n or self.start.context.budget]
         if goal.has_tolerance and (shortfall := goal.shortfall(summary)) < 1e100:
             ends.append(math.ceil(done * max(shortfall, 1.0) ** 2))
         shares = [(done - before) / max(end - before, 1) for end in ends]
         shares += [self.seconds / goal.max_seconds] if goal.max_seconds else []
-        label = "".join(each for each in reading.layout.labels()[0][:20] if each.isprintable())
-        result = describe(summary.pick(np.arange(1)), goal.level)[0]
-        text = f"{label} {result} (n = {done:.3g})".strip()
-        return min(max(shares), 1.0) if shares else None, text
+        return min(max(shares), 1.0) if shares else None, _headline(estimate)
 
     def estimate(self, ending: str) -> Estimate:
         """`ending` is "reached", or the code of the note that says why the goal was not."""
@@ -144,7 +138,9 @@ class Course:
             parts = earlier._history.parts
             notes = (*pooled_notes(parts, curved), *self._ending_notes(ending, earlier._summary))
             return evolve(earlier, notes=notes, level=self.goal.level, pipeline=pipeline)
-        reading, parts = self._read()
+        reading = with_pilots(start.estimator.read(start.ledger.totals()), start.spent)
+        part = Part(start.seed, start.lap, reading.summary, (*reading.notes, *plan.notes))
+        parts = (*start.finished, part)
         summary = pool([part.summary for part in parts])
         techniques = [repr(stage) for stage in plan.stages if stage.phase > Phase.TARGET]
         before = summary.evaluations - reading.summary.evaluations
@@ -207,3 +203,10 @@ class Course:
             message = f"max_seconds={goal.max_seconds:g} ended the run after {done}. {_CARRY_ON}"
             return [Note(ending, message)]
         return []
+
+
+def _headline(estimate: Estimate) -> str:
+    """The first output, on one line."""
+    label = "".join(each for each in estimate._layout.labels()[0][:20] if each.isprintable())
+    result = describe(estimate._summary.pick(np.arange(1)), estimate.level)[0]
+    return f"{label} {result} (n = {estimate.n:.3g})".strip()

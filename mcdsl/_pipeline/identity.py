@@ -15,6 +15,8 @@ from mcdsl._graph.capture import formula
 from mcdsl._graph.node import Node, evaluate, leaf, ordered
 from mcdsl._kernel.streams import STREAM_VERSION
 from mcdsl._laws.base import Law
+from mcdsl._laws.rejection import Rejection
+from mcdsl._laws.transformed import Transformed
 from mcdsl._pipeline.phases import Phase
 from mcdsl._pipeline.probing import Prober, fixed_normals
 from mcdsl._plan.plan import Plan
@@ -106,13 +108,16 @@ def _built_forward(thing: Any) -> Any:
 def _from_normals(law: Any) -> tuple[Shape, Callable[[Array], Array]]:
     if law.noise is not None:
         return law.noise.shape, law.from_normal
-    if isinstance(proposal := getattr(law, "proposal", None), Law):
+    if isinstance(law, Transformed):
+        shape, inner = _from_normals(law.law)
+        return shape, lambda normals: np.asarray(law._function(inner(normals)))
+    if isinstance(law, Rejection):
         # Probes need only be draws that can occur, and these do not depend on the sampler.
-        shape, propose = _from_normals(proposal)
+        shape, propose = _from_normals(law.proposal)
 
         def possible(normals: Array) -> Array:
             draws = np.array(propose(normals))
-            inside = law.log_density(draws) > -np.inf
+            inside = law._restricted(draws) > 0
             draws[~inside] = draws[inside][0]
             return draws
 
@@ -134,13 +139,22 @@ def _sampled_marks(
     for place, sampler in enumerate(samplers):
         form, numbers = settings_of(sampler.law)
         marks[f"law {place} built as {form}"] = numbers
-        # A discrete law's draws do not show a small change of its probabilities.
         with contextlib.suppress(Exception):
-            normals = fixed_normals((1, 29, 6), [sampler.shape])
-            draws = sampler.draw(normals.reshape(len(normals), *sampler.shape))
-            marks[f"law {place} density"] = sketch(np.asarray(sampler.law.log_density(draws)))
+            marks[f"law {place} density"] = sketch(_density(sampler.law))
     prober = Prober(shapes, draw, functools.partial(_outputs, target), may_spend)
     return {**marks, **prober.probe(is_traced)}
+
+
+def _density(law: Any) -> Array:
+    """What draws do not show: a discrete law's probabilities, or the density of a Rejection."""
+    while isinstance(law, Transformed):
+        law = law.law
+    if not (law.discrete or isinstance(law, Rejection)):
+        raise NotImplementedError
+    shape, draw = _from_normals(law)
+    normals = fixed_normals((2, 67, 6), [shape])
+    density = law._restricted if isinstance(law, Rejection) else law.log_density
+    return np.asarray(density(draw(normals.reshape(len(normals), *shape))))
 
 
 def _outputs(target: Plan, draws: Sequence[Array]) -> list[Array]:

@@ -27,8 +27,8 @@ class Bar:
         self._due = float("inf") if silent else 0.0 if wanted else _QUIET_SECONDS
         self._display: Any = None
 
-    def update(self, seconds: float, status: Callable[[], Status]) -> None:
-        if seconds >= self._due:
+    def update(self, seconds: float, status: Callable[[], Status], is_last: bool = False) -> None:
+        if seconds >= self._due or (is_last and self._display is not None):
             self._due = seconds + _SECONDS_BETWEEN_FRAMES
             self._draw(seconds, *status())
 
@@ -57,10 +57,8 @@ class Bar:
         except LiveError:
             self._display, self._due = None, float("inf")
 
-    def close(self, seconds: float, status: Callable[[], Status] | None = None) -> None:
+    def close(self) -> None:
         if self._display is not None:
-            if status is not None:
-                self._draw(seconds, *status())
             self._display.stop()
             self._display = None
 

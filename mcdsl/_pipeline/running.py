@@ -62,8 +62,12 @@ def run(
     if resume is not None and history_of(resume, "resume").picked is not None:
         raise _resume_refusal("it holds only some outputs of a run, and the whole one is needed")
     runner = _runner(executor, workers)
-    with _running() as nested, single_threaded_blas(), contextlib.closing(runner):
-        bar = Bar(progress, nested)
+    with (
+        _running() as nested,
+        single_threaded_blas(),
+        contextlib.closing(runner),
+        contextlib.closing(Bar(progress, nested)) as bar,
+    ):
         file = None if checkpoint is None else Checkpoint(checkpoint)
         earlier = file.starting_point(resume, seed) if file else resume
         refusal = file.refusal if file and earlier is not resume else _resume_refusal

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from mcdsl._engine.driver import Schedule
 from mcdsl._engine.goal import Goal
-from mcdsl._errors import ArgumentError
+from mcdsl._errors import ArgumentError, FunctionError
 from mcdsl._kernel.kernel import Kernel
 from mcdsl._moments import Moments
 from mcdsl._plan.lowering import lower, unit_of
@@ -17,6 +17,7 @@ _FIRST_ROUND = 4096
 _FIRST_ROUND_NANOSECONDS = 2e7
 _SMALLEST_FIRST_ROUND = 1024
 _LARGEST_REPLICATED_GROWTH = 4
+_PATIENCE_WITHOUT_A_READING = 2**24
 
 
 class Estimator(Schedule, Protocol):
@@ -64,19 +65,31 @@ class Term:
         points = self.plan.points
         done = totals[0].units if totals else 0
         cap = points.capacity if goal.n is None else self.units_within(goal.n)
+        affordable = int(_FIRST_ROUND_NANOSECONDS / self.unit.cost)
+        first = points.round_up(max(_SMALLEST_FIRST_ROUND, min(_FIRST_ROUND, affordable)))
         if cap is not None and (points.capacity or not goal.has_tolerance):
             wanted = cap
-        elif not totals:
-            affordable = int(_FIRST_ROUND_NANOSECONDS / self.unit.cost)
-            wanted = points.round_up(max(_SMALLEST_FIRST_ROUND, min(_FIRST_ROUND, affordable)))
-        elif not goal.has_tolerance:
-            wanted = points.round_up(2 * done)
-        elif (growth := goal.growth(self.read(totals).summary)) is None:
+        elif done < first:
+            wanted = first
+        elif (growth := self._growth(totals, goal)) is None:
             return None
         else:
-            if points.replicated:
-                # The error of even points falls faster than that of random ones, as 1/n or so.
-                growth = min(growth ** (1 / 3) / 2, _LARGEST_REPLICATED_GROWTH)
             wanted = points.round_up(max(math.ceil(done * growth), done + 1))
         wanted = min(wanted, cap or wanted)
         return (wanted,) if wanted > done else None
+
+    def _growth(self, totals: Sequence[Moments], goal: Goal) -> float | None:
+        if not goal.has_tolerance:
+            return 2.0
+        try:
+            summary = self.read(totals).summary
+        except FunctionError:
+            # A group may still be empty, or Delta undefined for want of hits.
+            if totals[0].units >= _PATIENCE_WITHOUT_A_READING:
+                raise
+            return 2.0
+        growth = goal.growth(summary)
+        if growth is not None and self.plan.points.replicated:
+            # The error of even points falls faster than that of random ones, as 1/n or so.
+            return min(growth ** (1 / 3) / 2, _LARGEST_REPLICATED_GROWTH)
+        return growth
