@@ -46,10 +46,13 @@ class Affine(ScalarLaw):
         text, factor = repr(self.law), spell(self.factor)
         if factor != "1":
             text = f"{_bracketed(factor)} * {_bracketed(text)}"
-        return text if spell(self.shift) == "0" else f"{spell(self.shift)} + {text}"
+        shift = spell(self.shift)
+        if shift.startswith("-") and " " not in shift:
+            return f"{text} - {shift[1:]}"
+        return text if shift == "0" else f"{shift} + {text}"
 
     @property
-    def size(self) -> Shape | None:  # type: ignore[override]
+    def size(self) -> Shape | None:
         return np.broadcast_shapes(self.law.draw_shape, *map(np.shape, self.parameters)) or None
 
     @functools.cached_property
@@ -71,6 +74,7 @@ class Affine(ScalarLaw):
         except ValueError:
             raise ArgumentError(f"{self!r}: the shapes {shapes} do not broadcast.") from None
 
+    @np.errstate(all="ignore")
     def _original(self, x: Any) -> Any:
         factor, shift = self.parameters
         original = (x - shift) / factor

@@ -3,7 +3,6 @@
 import functools
 from typing import Any, Literal, Self
 
-import attrs
 import numpy as np
 
 from mcdsl._errors import ArgumentError
@@ -102,7 +101,7 @@ class _Foreign(ScalarLaw):
     def marginal(self, index: tuple[int, ...]) -> Self:
         if not self.draw_shape:
             return self
-        return attrs.evolve(self, source=self.source.picked(self.draw_shape, index), size=None)
+        return type(self)(self.source.picked(self.draw_shape, index))
 
     def quantile(self, below: Any) -> Any:
         return self._inverse(below, upper=False)

@@ -1,11 +1,14 @@
 """scipy.stats distributions of one number, frozen or of the newer classes, as laws."""
 
 import functools
+import io
 import math
+import pickle
 import re
 from collections.abc import Callable
 from typing import Any, Self
 
+import cloudpickle
 import numpy as np
 from scipy import stats
 
@@ -206,11 +209,29 @@ def _new_style_law(given: Any) -> Law:
     return foreign_law(source)
 
 
+class _FaithfulPickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Plain pickling makes every `scipy.stats.Normal` a standard one, through its `__new__`."""
+
+    def reducer_override(self, thing: Any) -> Any:
+        if type(thing) is stats.Normal:
+            return object.__new__, (stats.Normal,), vars(thing)
+        return super().reducer_override(thing)
+
+
+def _unpickled(data: bytes) -> "NewStyle":
+    return NewStyle(pickle.loads(data))
+
+
 @value_class
 class NewStyle(Source):
     """One of the random variables that scipy has had since 1.15."""
 
     variable: Any
+
+    def __reduce__(self) -> Any:
+        stream = io.BytesIO()
+        _FaithfulPickler(stream).dump(self.variable)
+        return _unpickled, (stream.getvalue(),)
 
     def __repr__(self) -> str:
         text = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", " ".join(repr(self.variable).split()))
@@ -227,7 +248,7 @@ class NewStyle(Source):
 
     @property
     def shape(self) -> Shape:
-        return np.shape(self.support[0])
+        return tuple(np.shape(self.support[0]))
 
     @functools.cached_property
     def _formulas(self) -> set[str]:

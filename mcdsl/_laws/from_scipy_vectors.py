@@ -98,7 +98,7 @@ class ScipyVector(Law):
     def _batch(self) -> Shape:
         """The shape of array parameters that scipy expects at the end of `size`."""
         if self._name in ("multinomial", "multivariate_hypergeom"):
-            return np.shape(self.frozen.mean())[:-1]
+            return tuple(np.shape(self.frozen.mean())[:-1])
         return np.shape(self.frozen.mean()[0]) if self._name == "normal_inverse_gamma" else ()
 
     @np.errstate(all="ignore")

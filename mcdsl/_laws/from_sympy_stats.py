@@ -24,7 +24,7 @@ from mcdsl._laws.sympy_density import Symbolic, variable_text
 from mcdsl._laws.transformed import Transformed
 from mcdsl._laws.uniform import Uniform
 from mcdsl._types import Array, Shape
-from mcdsl._values import Value, value_class
+from mcdsl._values import Value, exact_number, value_class
 
 _X = sympy.Symbol("x", real=True)
 
@@ -193,10 +193,15 @@ class _Compound(Law):
         return f"{self.variable} given {self.parents!r}"
 
     def _symbols(self) -> set[str]:
-        return self.parents._symbols()
+        return {str(each) for each in self._parameters}
 
-    def require_bound(self) -> None:
-        self.parents.require_bound()
+    @property
+    def _parameters(self) -> set[Any]:
+        return set(self.variable.atoms(sympy.Symbol) - _ancestry(self.variable))
+
+    def _bound(self, values: Mapping[str, Any]) -> Any:
+        filled = {each: exact_number(values.get(str(each), each)) for each in self._parameters}
+        return _variable_law(self.variable.xreplace(filled), "bind")
 
     def sample(self, rng: np.random.Generator, n: int) -> Array:
         distribution = self.variable.pspace.distribution.args[0]

@@ -93,7 +93,8 @@ class Beta(_SampledDirectly):
         return rng.beta(a, b, (n, *self.draw_shape))
 
     def quantile(self, below: Any) -> Any:
-        return _beta_quantile(*self.parameters, below)
+        a, b = self.parameters
+        return _beta_quantile(a, b, below)
 
     def upper_quantile(self, above: Any) -> Any:
         from scipy.special import betainccinv

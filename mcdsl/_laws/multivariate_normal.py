@@ -35,7 +35,7 @@ def covariance_factor(cov: Array, label: str) -> tuple[Array, bool]:
     except np.linalg.LinAlgError:
         pass
     eigenvalues, vectors = np.linalg.eigh(correlation)
-    if eigenvalues[0] < -_SLACK * len(cov):
+    if eigenvalues[0] < -_SLACK * len(cov) or cov[std == 0].any():
         raise ArgumentError(
             f"{label} is not positive semidefinite, so no vector has it: its correlation matrix "
             f"has the eigenvalue {eigenvalues[0]:.3g}. Check the correlations against each other."

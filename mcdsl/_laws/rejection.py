@@ -185,7 +185,8 @@ class Rejection(Law):
     def sample(self, rng: np.random.Generator, n: int) -> Array:
         found = self._current()
         rate, most = found.acceptance_rate, max(_MOST_VALUES // math.prod(self.draw_shape), 16)
-        kept, needed, tried = [], n, 0
+        kept: list[Array] = []
+        needed, tried = n, 0
         while needed > 0 or not kept:
             if tried > _PATIENCE * (n + 1) / rate + most:
                 raise ArgumentError(

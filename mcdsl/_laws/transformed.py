@@ -78,7 +78,7 @@ class Transformed(Law):
 
     def suited_to(self, placement: Placement) -> Self:
         suited = self.law.suited_to(placement)
-        return self if suited is self.law else attrs.evolve(self, law=suited)
+        return self if suited is self.law else attrs.evolve(self, law=suited)  # type: ignore[misc]
 
     def transform(self, noise: Any) -> Any:
         return self._applied(self.law.transform(noise))

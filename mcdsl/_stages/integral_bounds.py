@@ -41,7 +41,7 @@ def read_bounds(bounds: Any, symbolic: bool) -> Any:
                 f"each dimension, not {spell(bounds)}."
             )
         for end in row[-2:]:
-            symbols = getattr(end, "free_symbols", set())
+            symbols: set[Any] = getattr(end, "free_symbols", set())
             if (callable(end) and not is_sympy(end)) or (named and symbols & {r[0] for r in rows}):
                 raise ArgumentError(
                     "integral: a bound cannot depend on another variable. Integrate over a box "
