@@ -1,5 +1,7 @@
 """Processes: laws whose draw is a path."""
 
 from mcdsl._paths.gaussian import GBM, Brownian
+from mcdsl._paths.heston import Heston
+from mcdsl._paths.sde import SDE
 
-__all__ = ["GBM", "Brownian"]
+__all__ = ["GBM", "SDE", "Brownian", "Heston"]

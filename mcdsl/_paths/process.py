@@ -16,7 +16,14 @@ from mcdsl._paths.grid import Grid
 from mcdsl._types import Array, Shape
 from mcdsl._values import snapshot
 
-_SUITED: dict[Placement, str] = {"strata": "bridge", "even": "pca"}
+
+class _Default(str):
+    """A construction that the user left open, and that other points may change again."""
+
+    __slots__ = ()
+
+
+_SUITED = {"random": None, "strata": _Default("bridge"), "even": _Default("pca")}
 
 
 class Process(Law):
@@ -112,7 +119,8 @@ class Process(Law):
         return normals if turn is None else turn.undo(normals)
 
     def suited_to(self, placement: Placement) -> Self:
-        if self.construction is not None or placement not in _SUITED:
+        is_open = isinstance(self.construction, _Default | None)
+        if not is_open or self.construction == _SUITED[placement]:
             return self
         return attrs.evolve(self, construction=_SUITED[placement])  # type: ignore[misc]
 

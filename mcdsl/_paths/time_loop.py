@@ -1,0 +1,198 @@
+"""One step of a scheme, compiled once and run along the grid as a single node of the graph."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from attrs import frozen
+
+from mcdsl._errors import FunctionError
+from mcdsl._graph.codegen import Program, allocate, generate
+from mcdsl._graph.node import LEAF, Node, Op, cost, evaluate, leaf, ordered
+from mcdsl._graph.ops import OPS
+from mcdsl._paths.grid import Grid
+from mcdsl._types import Array, Shape
+
+TIME = leaf("t", role="clock")
+WIDTH = leaf("dt", role="clock")
+
+# A step is a few calls of numpy on one row each, and threads share the interpreter between calls.
+_LEAST_DRAWS = 2**15
+_MOST_NANOSECONDS = 2e8
+_READ = Op("read", np.asarray, "fresh", cost=0)
+
+
+@frozen(eq=False)
+class Step:
+    """A compiled step.
+
+    Attributes:
+        clock: for each step, the values of the parts that depend on time alone.
+        identity: tells apart steps that compute different things.
+        cost: rough nanoseconds for one draw and one step.
+    """
+
+    program: Program
+    clock: tuple[tuple[Any, ...], ...]
+    identity: tuple[Any, ...]
+    cost: float
+
+    @classmethod
+    def of(cls, inputs: Sequence[Node], outputs: Sequence[tuple[str, Node]], grid: Grid) -> "Step":
+        """Code for `step(*inputs, *clock[k], *outputs, *buffers)` that overwrites no input."""
+        roots = [node for _, node in outputs]
+        read = {node: _read_only(node.params["name"], node) for node in inputs}
+        moved, ticks = _without_clock(roots, read)
+        tables = evaluate(list(ticks), {TIME: grid.starts, WIDTH: grid.widths})
+        program = generate(
+            [node.args[0] for node in (*read.values(), *ticks.values())],
+            [(name, node) for (name, _), node in zip(outputs, moved, strict=True)],
+            "step",
+        )
+        clock = tuple(zip(*tables, strict=True)) if tables else ((),) * grid.steps
+        identity = (*(node.key for node in roots), grid.times.tobytes())
+        return cls(program, clock, identity, cost(moved))
+
+
+def _read_only(name: str, like: Node) -> Node:
+    """An argument that the code generator takes for a temporary, and so never reuses."""
+    return Node(_READ, [leaf(name, (), object, role="step")], {}, like.shape, like.dtype)
+
+
+def _without_clock(
+    roots: Sequence[Node], read: dict[Node, Node]
+) -> tuple[list[Node], dict[Node, Node]]:
+    """`roots` with an argument in place of each part that is the same for every draw."""
+    varying, ticks = dict(read), dict[Node, Node]()
+
+    def operand(arg: Node, broadcasts: bool) -> Node:
+        if arg in varying or arg.is_constant:
+            return varying.get(arg, arg)
+        if arg not in ticks:
+            ticks[arg] = _read_only(arg.params["name"] if arg.op is LEAF else "of_t", arg)
+        if broadcasts:
+            return ticks[arg]
+        batch = next(iter(read.values()))
+        return Node(OPS["full"], [batch, ticks[arg]], {"shape": arg.shape}, arg.shape, arg.dtype)
+
+    for node in ordered(roots):
+        if any(arg in varying for arg in node.args):
+            broadcasts = isinstance(node.op.function, np.ufunc) or node.op.name == "where"
+            args = [operand(arg, broadcasts) for arg in node.args]
+            varying[node] = Node(node.op, args, node.params, node.shape, node.dtype)
+    return [operand(root, True) for root in roots], ticks
+
+
+def _node(name: str, loop: Any, argument: Node, shape: Shape, *identity: Any) -> Node:
+    step: Step = loop.step
+    each_draw = step.cost * len(step.clock)
+    op = Op(
+        name,
+        loop,
+        "elementwise" if isinstance(loop, PathLoop) else "into",
+        each_draw / max(argument.size, int(np.prod(shape))),
+        (*step.identity, *identity),
+        f"{name} calls this for each of {len(step.clock):,} steps:\n"
+        + step.program.source.split("\n\n", 1)[1],
+        _LEAST_DRAWS,
+        max(int(_MOST_NANOSECONDS / each_draw), 16),
+    )
+    return Node(op, [argument], {}, shape, np.float64)
+
+
+@frozen(eq=False)
+class PathLoop:
+    """Paths from the steps' normals. It keeps no state, so threads may share it.
+
+    The step takes the shown state, any hidden ones and its normals, and gives the next states.
+    A shown state that is not finite must stay so.
+
+    Attributes:
+        starts: the states at time 0, the shown one first.
+        drivers: the shape of one step's normals.
+        advice: what to do about a path that stops being finite; None lets such paths through.
+    """
+
+    step: Step
+    grid: Grid
+    starts: tuple[Any, ...]
+    drivers: Shape
+    name: str
+    advice: str | None
+
+    def node(self, normals: Node) -> Node:
+        shape = (*np.shape(self.starts[0]), len(self.grid.times))
+        starts = np.hstack(self.starts).tobytes()
+        return _node("time_loop", self, normals, shape, starts)
+
+    def __call__(self, normals: Array, out: Array | None = None) -> Array:
+        draws, grid, shape = len(normals), self.grid, np.shape(self.starts[0])
+        if out is None:
+            out = allocate(draws, (*shape, len(grid.times)))
+        rows = np.moveaxis(out, -1, 0)
+        state = rows[0] if grid.shows_start else allocate(draws, shape)
+        state[...] = self.starts[0]
+        hidden = [np.full(draws, start) for start in self.starts[1:]]
+        spare = [allocate(draws, ()) for _ in hidden]
+        step, buffers = self.step.program.load(), self.step.program.allocate_buffers(draws)
+        by_step = normals.reshape(draws, grid.steps, *self.drivers).swapaxes(0, 1)
+        rows = rows[int(grid.shows_start) :]
+        with np.errstate(all="ignore"):
+            for noise, clock, row in zip(by_step, self.step.clock, rows, strict=True):
+                step(state, *hidden, noise, *clock, row, *spare, *buffers)
+                state, hidden, spare = row, spare, hidden
+        if self.advice is not None and not np.isfinite(state).all():
+            raise FunctionError(self._describe_failure(rows))
+        return out
+
+    def _describe_failure(self, rows: Array) -> str:
+        broken = ~np.isfinite(rows).reshape(*rows.shape[:2], -1).all(axis=2)
+        place = int(broken.any(axis=1).argmax())
+        draw = int(broken[place].argmax())
+        before = rows[place - 1, draw] if place else self.starts[0]
+        shown = [
+            np.array2string(np.asarray(each), precision=4, threshold=8, separator=", ")
+            for each in (before, rows[place, draw])
+        ]
+        return (
+            f"{self.name}: a path blew up at step {place + 1:,} of {len(rows):,} "
+            f"(t = {self.grid.ends[place]:.6g}), going from {shown[0]} to {shown[1]}; "
+            f"{broken[-1].sum():,} of {rows.shape[1]:,} paths did so in the end. {self.advice}"
+        )
+
+
+@frozen(eq=False)
+class TransitionLoop:
+    """A value for each step of given paths. The step takes the states before and after it.
+
+    Attributes:
+        shape: that of one step's value. The result is flat, the first step's values first.
+        refusal: the message for a step that gives NaN on a finite path.
+    """
+
+    step: Step
+    grid: Grid
+    start: Any
+    shape: Shape
+    refusal: str
+
+    def node(self, paths: Node) -> Node:
+        size = self.grid.steps * int(np.prod(self.shape))
+        return _node("transitions", self, paths, (size,), np.asarray(self.start).tobytes())
+
+    def __call__(self, paths: Array, out: Array | None = None) -> Array:
+        draws, grid = len(paths), self.grid
+        if out is None:
+            out = allocate(draws, (grid.steps * int(np.prod(self.shape)),))
+        results = out.reshape(draws, grid.steps, *self.shape).swapaxes(0, 1)
+        rows = np.moveaxis(paths, -1, 0)[int(grid.shows_start) :]
+        step, buffers = self.step.program.load(), self.step.program.allocate_buffers(draws)
+        state = np.broadcast_to(self.start, rows.shape[1:])
+        with np.errstate(all="ignore"):
+            for row, clock, result in zip(rows, self.step.clock, results, strict=True):
+                step(state, row, *clock, result, *buffers)
+                state = row
+        undefined = np.isnan(out).any(axis=1)
+        if undefined.any() and np.isfinite(paths[undefined]).all():
+            raise FunctionError(self.refusal)
+        return out
