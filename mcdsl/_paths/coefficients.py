@@ -60,16 +60,16 @@ class Coefficient:
         """The result with a batch axis, for arrays or their traced stand-ins."""
         if self.looped:
             return np.array([self.function(time, each) for each in states.tolist()])
+        if states.shape[1:] == (len(states),):
+            # A batch as long as the state could not be told from a list of components.
+            return self.batch(time, np.concatenate([states, states[:1]]))[:-1]
         return _with_batch_axis(self.function(time, states), states)
 
     def __call__(self, time: Any, states: Array) -> Array:
-        draws = len(states)
-        # A batch as long as the state could not be told from a constant vector.
-        padded = states.shape[1:] == (draws,)
-        copy = np.concatenate([states, states[:1]]) if padded else np.array(states, order="C")
+        copy = np.array(states, order="C")
         time = float(np.ravel(time[:1] if np.ndim(time) else time)[0])
         try:
-            return np.asarray(self.batch(time, copy)).astype(float, casting="same_kind")[:draws]
+            return np.asarray(self.batch(time, copy)).astype(float, casting="same_kind")
         except McdslError:
             raise
         except Exception as error:

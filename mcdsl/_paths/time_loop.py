@@ -69,7 +69,7 @@ def _without_clock(
         if arg in varying or arg.is_constant:
             return varying.get(arg, arg)
         if arg not in ticks:
-            ticks[arg] = _read_only(arg.params["name"] if arg.op is LEAF else "of_t", arg)
+            ticks[arg] = _read_only(arg.params["name"] if arg.op is LEAF else f"of_t{len(ticks)}", arg)
         if broadcasts:
             return ticks[arg]
         batch = next(iter(read.values()))
