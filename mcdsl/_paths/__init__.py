@@ -2,6 +2,7 @@
 
 from mcdsl._paths.gaussian import GBM, Brownian
 from mcdsl._paths.heston import Heston
+from mcdsl._paths.multilevel.stage import Multilevel
 from mcdsl._paths.sde import SDE
 
-__all__ = ["GBM", "SDE", "Brownian", "Heston"]
+__all__ = ["GBM", "SDE", "Brownian", "Heston", "Multilevel"]

@@ -69,7 +69,9 @@ def _without_clock(
         if arg in varying or arg.is_constant:
             return varying.get(arg, arg)
         if arg not in ticks:
-            ticks[arg] = _read_only(arg.params["name"] if arg.op is LEAF else f"of_t{len(ticks)}", arg)
+            ticks[arg] = _read_only(
+                arg.params["name"] if arg.op is LEAF else f"of_t{len(ticks)}", arg
+            )
         if broadcasts:
             return ticks[arg]
         batch = next(iter(read.values()))
@@ -89,7 +91,7 @@ def _node(name: str, loop: Any, argument: Node, shape: Shape, *identity: Any) ->
     op = Op(
         name,
         loop,
-        "elementwise" if isinstance(loop, PathLoop) else "into",
+        "into",
         each_draw / max(argument.size, int(np.prod(shape))),
         (*step.identity, *identity),
         f"{name} calls this for each of {len(step.clock):,} steps:\n"

@@ -1,0 +1,1 @@
+"""Multilevel Monte Carlo: a stage, and the estimator of several terms that it supplies."""

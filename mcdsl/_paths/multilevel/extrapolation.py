@@ -1,0 +1,65 @@
+"""What the levels that were not run add up to, judged from the last ones that were."""
+
+import numpy as np
+from attrs import frozen
+
+from mcdsl._types import Array
+
+WINDOW = 3
+# Corrections fall as 2^(-order·level): order ½ for extremes, 1 for Euler, 2 at best.
+_ORDERS = np.array([0.4, 0.45, 0.5, 0.55, 0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.25, 1.5, 1.75, 2.0])
+# The share by which a correction may stray from that law, the coarsest of the window first.
+_STRAY = np.array([0.12, 0.06, 0.03])
+_PLAUSIBLE = 4.0
+_DISTRUST = 0.25
+_UNSETTLED_FACTOR = 10.0
+
+
+@frozen(eq=False)
+class Remainder:
+    """For each output, the sum of all further corrections.
+
+    Attributes:
+        weights: of shape (corrections, outputs); the remainder is Σ weights·means.
+        allowance: how far off that may be, beyond its sampling error.
+        stalled: for how many of the last levels the corrections have clearly not shrunk.
+    """
+
+    weights: Array
+    allowance: Array
+    stalled: Array
+
+    @classmethod
+    def of(cls, means: Array, stderrs: Array) -> "Remainder":
+        """Fit c·2^(-order·level) at every order, and take the middle of what the fits allow."""
+        weights = np.zeros_like(means)
+        if len(means) < WINDOW:
+            return cls(weights, np.full(means.shape[1], np.inf), np.zeros(means.shape[1], int))
+        size = np.maximum(np.abs(means[-WINDOW:]), stderrs[-WINDOW:]).max(axis=0)
+        size = np.where(size > 0, size, 1.0)
+        last, noise = means[-WINDOW:] / size, np.nan_to_num(stderrs[-WINDOW:] / size, nan=1.0)
+        # Axes: order, level, output.
+        back = np.arange(WINDOW)[::-1, None]
+        shapes = 2.0 ** (_ORDERS[:, None, None] * back)
+        precision = 1 / (noise**2 + (_STRAY[:, None] * last) ** 2 + 1e-12)
+        fits = shapes * precision / (shapes**2 * precision).sum(axis=1, keepdims=True)
+        residuals = last - shapes * (fits * last).sum(axis=1, keepdims=True)
+        misfits = (residuals**2 * precision).sum(axis=1)
+        tails = fits / (2.0 ** _ORDERS[:, None, None] - 1)
+        sums = np.where(misfits <= misfits.min(axis=0) + _PLAUSIBLE, (tails * last).sum(1), np.nan)
+
+        outputs = np.arange(means.shape[1])
+        least, most = np.nanargmin(sums, axis=0), np.nanargmax(sums, axis=0)
+        weights[-WINDOW:] = (tails[least, :, outputs] + tails[most, :, outputs]).T / 2
+        low, high = sums[least, outputs], sums[most, outputs]
+        # What no order explains, such as a change of sign, may go on in the levels not run.
+        unexplained = np.abs(residuals[misfits.argmin(axis=0), :, outputs].T) - 2 * noise
+        allowance = (high - low) / 2 + _DISTRUST * np.abs(high + low) / 2
+        allowance += np.maximum(unexplained / 2.0**back, 0).max(axis=0)
+
+        holds_up = (
+            np.abs(means[1:]) - 2 * stderrs[1:] > 0.97 * np.abs(means[:-1]) + 2 * stderrs[:-1]
+        )
+        stalled = np.cumprod(holds_up[::-1], axis=0).sum(axis=0)
+        allowance += _UNSETTLED_FACTOR * np.abs(last[-1]) * (stalled > 0)
+        return cls(weights, allowance * size, stalled)
