@@ -30,12 +30,14 @@ class Step:
         clock: for each step, the values of the parts that depend on time alone.
         identity: tells apart steps that compute different things.
         cost: rough nanoseconds for one draw and one step.
+        is_opaque: whether it calls a function as it is, whose globals `identity` cannot see.
     """
 
     program: Program
     clock: tuple[tuple[Any, ...], ...]
     identity: tuple[Any, ...]
     cost: float
+    is_opaque: bool
 
     @classmethod
     def of(cls, inputs: Sequence[Node], outputs: Sequence[tuple[str, Node]], grid: Grid) -> "Step":
@@ -51,7 +53,8 @@ class Step:
         )
         clock = tuple(zip(*tables, strict=True)) if tables else ((),) * grid.steps
         identity = (*(node.key for node in roots), grid.times.tobytes())
-        return cls(program, clock, identity, cost(moved))
+        is_opaque = any(node.op.name == "opaque" for node in ordered(roots))
+        return cls(program, clock, identity, cost(moved), is_opaque)
 
 
 def _read_only(name: str, like: Node) -> Node:
@@ -88,6 +91,8 @@ def _without_clock(
 def _node(name: str, loop: Any, argument: Node, shape: Shape, *identity: Any) -> Node:
     step: Step = loop.step
     each_draw = step.cost * len(step.clock)
+    identity = (name, *identity)
+    name = "opaque" if step.is_opaque else name
     op = Op(
         name,
         loop,
