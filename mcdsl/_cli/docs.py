@@ -29,7 +29,7 @@ def command(options: argparse.Namespace) -> Status:
                 say(f"Wrote {options.out / page_name(recipe)}")
             pages[recipe] = page
         except (Exception, SystemExit) as error:
-            report(error, recipe, options.traceback)
+            report(error, options, path=recipe)
             pages[recipe] = None
     sound = _check(gallery, pages, options) if options.check else _finish(gallery, pages)
     if failed := [recipe.name for recipe, page in pages.items() if page is None]:

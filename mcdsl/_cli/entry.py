@@ -28,4 +28,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return int(Status.FAILED)
     except (Exception, SystemExit) as error:
-        return int(report(error, options.path, options.traceback))
+        return int(report(error, options))

@@ -27,6 +27,6 @@ def command(options: argparse.Namespace) -> Status:
                     steps = pipeline.explain(options.n, seed=options.seed)
                     sections.append(f"{heading}\n{textwrap.indent(steps, '  ')}")
             except Exception as error:
-                status = report(error, options.path, options.traceback, selection.label(name))
+                status = report(error, options, selection.label(name), pipeline)
     say("\n\n".join(filter(None, sections)))
     return status

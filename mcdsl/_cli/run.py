@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import importlib
 import json
 import re
 import warnings
@@ -17,10 +18,11 @@ from mcdsl._cli.terminal import output_to_stderr, say
 from mcdsl._errors import ReliabilityWarning
 from mcdsl._estimate.estimate import Estimate
 from mcdsl._pipeline.running import checked_seed
-from mcdsl._recipes.expected import entry_for, truth_of
+from mcdsl._recipes.expected import truth_of
 from mcdsl._recipes.figure import check_plot_path, save_figure
 from mcdsl._recipes.loading import Recipe, open_recipe
-from mcdsl._recipes.results import Result, as_json
+from mcdsl._recipes.results import Result, as_json, with_truths
+from mcdsl._studies.compare import _warm_up, uninterrupted
 
 
 def command(options: argparse.Namespace) -> Status:
@@ -48,37 +50,39 @@ def _run_all(
     recipe: Recipe, selection: Selection, options: argparse.Namespace
 ) -> tuple[list[Result], Status]:
     """Run each pipeline. One that fails, or a wrong `expected`, loses no other result."""
-    expected = recipe.expected(selection.settings)
     # A checkpoint brings its own seed.
     seed = options.seed if options.checkpoint else checked_seed(options.seed)
     results: list[Result] = []
     status = Status.DONE
     with cluster(options.scheduler, recipe) as executor:
-        for name in selection.pipelines:
-            estimate = None
-            try:
-                estimate = _run(name, selection, options, seed, executor)
-                truth = truth_of(entry_for(expected, name, selection.names), estimate)
-            except KeyboardInterrupt:
-                return results, Status.INTERRUPTED
-            except (Exception, SystemExit) as error:
-                status = report(error, options.path, options.traceback, selection.label(name))
-                if estimate is None:
+        try:
+            for name, pipeline in selection.pipelines.items():
+                try:
+                    estimate = _run(name, selection, options, seed, executor)
+                except (Exception, SystemExit) as error:
+                    status = report(error, options, selection.label(name), pipeline)
                     continue
-                expected, truth = None, truth_of(None, estimate)
-            results.append(Result(name, estimate, truth))
-            if any(note.code == "interrupted" for note in estimate.warnings):
-                return results, Status.INTERRUPTED
-    return results, status
+                results.append(Result(name, estimate, truth_of(None, estimate)))
+                uninterrupted(estimate)
+        except KeyboardInterrupt:
+            status = Status.INTERRUPTED
+    try:
+        return with_truths(results, recipe.expected(selection.settings), selection.names), status
+    except Exception as error:
+        error.add_note("The results are not compared with `expected`.")
+        return results, max(status, report(error, options))
 
 
 def _run(
     name: str, selection: Selection, options: argparse.Namespace, seed: int | None, executor: Any
 ) -> Estimate:
-    checkpoint = options.checkpoint
-    if checkpoint is not None and len(selection.pipelines) > 1:
-        checkpoint = _own_checkpoint(checkpoint, name)
-    return selection.pipelines[name].run(
+    pipeline, checkpoint = selection.pipelines[name], options.checkpoint
+    if len(selection.pipelines) > 1:
+        checkpoint = checkpoint and _own_checkpoint(checkpoint, name)
+        # As in `compare`, imports and derived means stay out of the times.
+        importlib.import_module("scipy.special")
+        _warm_up(pipeline)
+    return pipeline.run(
         options.n,
         seed=seed,
         abs_tol=options.abs_tol,

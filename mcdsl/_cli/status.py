@@ -1,10 +1,12 @@
 """Exit codes, and the report of a failure."""
 
+import argparse
 import enum
 import traceback
 from pathlib import Path
 
 from mcdsl._cli.terminal import tell
+from mcdsl._pipeline.pipeline import Pipeline
 from mcdsl._recipes.errors import UsageError, describe_failure
 
 
@@ -15,9 +17,17 @@ class Status(enum.IntEnum):
     INTERRUPTED = 130
 
 
-def report(error: BaseException, path: Path, in_full: bool, pipeline: str | None = None) -> Status:
-    if in_full:
+def report(
+    error: BaseException,
+    options: argparse.Namespace,
+    name: str | None = None,
+    pipeline: Pipeline | None = None,
+    path: Path | None = None,
+) -> Status:
+    """Tell of an error in the file at `path`, which by default is the command's own."""
+    if options.traceback:
         tell("".join(traceback.format_exception(error)))
-    where = f"{path}, pipeline {pipeline!r}" if pipeline else path
-    tell(f"error: {where}: {describe_failure(error, path)}")
+    path = path or options.path
+    where = f"{path}, pipeline {name!r}" if name else path
+    tell(f"error: {where}: {describe_failure(error, path, pipeline.stages if pipeline else ())}")
     return Status.MISUSED if isinstance(error, UsageError) else Status.FAILED

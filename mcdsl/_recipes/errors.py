@@ -1,10 +1,12 @@
 """What can be wrong with a recipe, told in terms of the user's own files."""
 
+import linecache
 import site
 import sysconfig
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from mcdsl._errors import McdslError
 
@@ -37,29 +39,36 @@ def is_users_file(filename: str) -> bool:
     )
 
 
-def describe_failure(error: BaseException, recipe: Path) -> str:
+def describe_failure(error: BaseException, recipe: Path, stages: Sequence[Any] = ()) -> str:
     """The error's message, then the lines of the user's code that led to it."""
     if isinstance(error, SyntaxError) and error.lineno:
+        # The compiler reads the line from disk again, and takes it for UTF-8.
+        error.text = linecache.getline(error.filename or "", error.lineno) or error.text
         *place, message = traceback.format_exception_only(error)
         return (message + "".join(place)).rstrip()
     if isinstance(error, SystemExit):
         message = f"The recipe called exit({error.code!r}). Put scripts under a main guard."
     elif isinstance(error, McdslError):
-        message = str(error)
+        message = " ".join([str(error), *getattr(error, "__notes__", ())])
     else:
         message = "".join(traceback.format_exception_only(error)).rstrip()
     frames = [
         frame
         for each in _causes(error)
         for frame in traceback.extract_tb(each.__traceback__)
-        if Path(frame.filename) == recipe.resolve() or is_users_file(frame.filename)
+        if frame.filename == str(recipe.resolve()) or is_users_file(frame.filename)
     ]
-    # Frames of whatever called the command stand before the recipe's own.
-    folder = recipe.resolve().parent
-    while frames and not Path(frames[0].filename).is_relative_to(folder):
-        del frames[0]
-    frames = [frame for frame in frames if Path(frame.filename).suffix]
+    frames = frames or list(_definitions(stages, message))
     return "\n".join([message, "".join(traceback.format_list(frames[-_MOST_FRAMES:]))]).rstrip()
+
+
+def _definitions(stages: Sequence[Any], message: str) -> Iterator[traceback.FrameSummary]:
+    """Where the functions of the stages that a message names were written."""
+    for stage in stages:
+        for argument in vars(stage).values() if repr(stage) in message else ():
+            code = getattr(argument, "__code__", None)
+            if code is not None and is_users_file(code.co_filename):
+                yield traceback.FrameSummary(code.co_filename, code.co_firstlineno, code.co_name)
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:

@@ -3,27 +3,27 @@
 import re
 import textwrap
 
+from mcdsl._estimate.table import markdown_text
+
 _CODE_SPAN = re.compile(r"(?<!`)`([^`<>|]+)`(?!`)")
-# An underscore inside a word, as in S_T, opens no emphasis.
-_SPECIAL = re.compile(r"[\\`*\[\]{}#<>&|$~]|(?<![^\W_])_|_(?![^\W_])|^[-+=!?:]|(?<=^\d)[.)]")
-_ENTITIES = {"<": "&lt;", ">": "&gt;", "&": "&amp;"}
+_OPENS_A_BLOCK = re.compile(r"^(\d*)([-+=?:]|(?<=\d)[.)](?= |$))")
 _BULLET = re.compile(r"^[-*] +", re.MULTILINE)
 
 
 def escape(text: str) -> str:
     """One line of plain text."""
-    line = " ".join("".join(c if c.isprintable() else " " for c in text).split())
-    return _SPECIAL.sub(lambda found: _ENTITIES.get(found[0], f"&#{ord(found[0])};"), line)
+    return _within_paragraph(" ".join(markdown_text(text).split()))
+
+
+def _within_paragraph(line: str) -> str:
+    return _OPENS_A_BLOCK.sub(lambda found: f"{found[1]}&#{ord(found[2])};", line)
 
 
 def inline(text: str) -> str:
     """One line of plain text, which may quote `code`."""
     parts = _CODE_SPAN.split(" ".join(text.split()))
-    spaced = [re.fullmatch(r"( ?)(.*?)( ?)", part) for part in parts]
-    return "".join(
-        f"`{found[0]}`" if place % 2 else f"{found[1]}{escape(found[2])}{found[3]}"
-        for place, found in enumerate(filter(None, spaced))
-    )
+    line = "".join(f"`{part}`" if i % 2 else markdown_text(part) for i, part in enumerate(parts))
+    return _within_paragraph(line)
 
 
 def code(text: str) -> str:

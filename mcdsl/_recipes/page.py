@@ -13,6 +13,7 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._errors import ReliabilityWarning
+from mcdsl._estimate.table import markdown_table
 from mcdsl._recipes import markdown
 from mcdsl._recipes.decoding import read_source
 from mcdsl._recipes.expected import entry_for, truth_of
@@ -22,6 +23,7 @@ from mcdsl._recipes.results import Result, common_expected, notes_of, table_of
 
 SEED = 1
 RESULTS_HEADING = "## Results"
+CODE_HEADING = "## Generated code"
 _LONGEST_FORMULA = 700
 _MOST_FORMULAS = 6
 _HOW = {"symbolic": "derived", "numeric": "found by quadrature", "given": "given"}
@@ -105,9 +107,7 @@ def _results(runs: Sequence[Result], printed: str) -> Iterator[str]:
     yield f"The intervals are at 95%, with seed {SEED}." + (
         f" The expected value is {expected}." if expected else ""
     )
-    header, rows = table_of(runs, timed=False)
-    cells = [header, ["---"] * len(header), *([markdown.escape(c) for c in row] for row in rows)]
-    yield "\n".join(f"| {' | '.join(row)} |" for row in cells)
+    yield markdown_table(*table_of(runs, timed=False))
     if notes := notes_of(runs):
         yield "\n".join(f"- {markdown.escape(note)}" for note in notes)
     for run in runs:
@@ -156,7 +156,7 @@ def _formulas(mean: Any) -> str:
 
 
 def _code(sources: dict[str, str]) -> Iterator[str]:
-    yield "## Generated code"
+    yield CODE_HEADING
     for name, source in sources.items():
         if len(sources) > 1:
             yield f"### {markdown.escape(name)}"

@@ -5,13 +5,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from mcdsl._estimate.estimate import Estimate
+from mcdsl._estimate.html import ratio_text
 from mcdsl._estimate.text import describe
 from mcdsl._pipeline.phases import Phase
-from mcdsl._recipes.expected import Truth
+from mcdsl._recipes.expected import Truth, entry_for, truth_of
 from mcdsl._recipes.loading import LONE_NAME
+from mcdsl._studies.compare import Comparison
 from mcdsl._types import Array
 
 _ROUNDING = 1e-12
@@ -52,25 +54,38 @@ class Result:
         return [repr(each) for each in self.estimate.pipeline.stages if each.phase <= Phase.TARGET]
 
 
-def table_of(results: Sequence[Result], timed: bool) -> tuple[list[str], list[list[str]]]:
-    """A header and rows. Columns that would be empty are left out."""
+def with_truths(results: Sequence[Result], expected: Any, names: Sequence[str]) -> list[Result]:
+    """`names` are those of all the recipe's pipelines, whether they ran or not."""
+    return [
+        evolve(each, truth=truth_of(entry_for(expected, each.name, names), each.estimate))
+        for each in results
+    ]
+
+
+def table_of(results: Sequence[Result], timed: bool) -> tuple[list[str], list[list[str]], int]:
+    """A header, rows, and how many columns hold names. Empty columns are left out."""
     rows = []
     for result in results:
-        outputs = _output_cells(result, results[0] if timed and len(results) > 1 else None)
+        outputs = _output_cells(result, results[0] if timed else None)
         if len(outputs) > _MOST_OUTPUTS:
             outputs[_MOST_OUTPUTS // 2 : -_MOST_OUTPUTS // 2] = [{"output": "..."}]
         outputs[0] |= {"pipeline": result.name, "n": f"{result.estimate.n:,}"}
         if timed:
-            outputs[0]["seconds"] = _rounded(result.estimate.seconds, 2)
+            outputs[0]["seconds"] = f"{result.estimate.seconds:.3f}"
         rows += outputs
     columns = ["pipeline", "output", "estimate", "expected", "off by"]
-    columns += ["variance ratio", "efficiency", "n", "seconds"]
+    columns += ["variance ratio", "gain", "n", "seconds"]
     if common_expected(results) is not None:
         columns.remove("expected")
     if [each.name for each in results] == [LONE_NAME]:
         columns.remove("pipeline")
+    if all(row.get("variance ratio", "") in ("", "1") for row in rows):
+        columns.remove("variance ratio")
+    if not any(row.get("gain") for row in rows[min(len(results[0].labels), _MOST_OUTPUTS + 1) :]):
+        columns.remove("gain")
     header = [name for name in columns if any(row.get(name) for row in rows)]
-    return header, [[row.get(name, "") for name in header] for row in rows]
+    left = len({"pipeline", "output"} & set(header))
+    return header, [[row.get(name, "") for name in header] for row in rows], left
 
 
 def common_expected(results: Sequence[Result]) -> str | None:
@@ -99,19 +114,16 @@ def _output_cells(result: Result, first: Result | None) -> list[dict[str, str]]:
     ratios, distances = np.ravel(estimate.variance_ratio), result.distance
     gains = np.full(len(texts), np.nan)
     if first is not None and result.shares_target(first):
-        known = (estimate._summary.unseen == 0) & (first.estimate._summary.unseen == 0)
-        with np.errstate(all="ignore"):
-            gains[known] = np.ravel(np.divide(estimate.efficiency, first.estimate.efficiency))[
-                known
-            ]
+        pair = Comparison({"first": first.estimate, "this": estimate})
+        gains[:] = np.ravel(pair["this"].gain)
     return [
         {
             "output": label,
             "estimate": texts[place],
             "expected": _truth_text(truth.value[place], truth.stderr[place]),
             "off by": _distance_text(distances[place]),
-            "variance ratio": _rounded(ratios[place]),
-            "efficiency": _rounded(gains[place]),
+            "variance ratio": _ratio_text(ratios[place]),
+            "gain": _ratio_text(gains[place]),
         }
         for place, label in enumerate(result.labels)
     ]
@@ -129,11 +141,8 @@ def _distance_text(distance: float) -> str:
     return f"{distance:+.1f} se" if abs(distance) < 1000 else f"{distance:+.2g} se"
 
 
-def _rounded(number: float, digits: int = 3) -> str:
-    if math.isnan(number):
-        return ""
-    number = float(f"{number:.{digits}g}")
-    return f"{number:,.0f}" if 100 <= number < 1e7 else f"{number:.{digits}g}"
+def _ratio_text(ratio: float) -> str:
+    return "" if math.isnan(ratio) else ratio_text(float(f"{ratio:.3g}"))
 
 
 def as_json(result: Result) -> dict[str, Any]:

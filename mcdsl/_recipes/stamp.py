@@ -15,7 +15,7 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._laws import Normal
-from mcdsl._recipes.page import RESULTS_HEADING, Page, digest
+from mcdsl._recipes.page import CODE_HEADING, RESULTS_HEADING, Page, digest
 from mcdsl._recipes.results import Result
 from mcdsl._stages import Sample
 
@@ -113,15 +113,20 @@ def _overlap(stored: list[list[float | None]], fresh: list[list[float | None]]) 
 
 
 def _equal_to_rounding(stored: str, fresh: str) -> bool:
-    first, second = (_NUMBER.split(re.sub(r" +", " ", each)) for each in (stored, fresh))
-    return first[::2] == second[::2] and all(map(_rounds_alike, first[1::2], second[1::2]))
+    """Results are printed rounded, so their last digit may differ. Code is printed in full."""
+    (results, _, code), (new_results, _, new_code) = (
+        re.sub(r" +", " ", each).partition(f"\n{CODE_HEADING}\n") for each in (stored, fresh)
+    )
+    return _alike(results, new_results, 1.001) and _alike(code, new_code, 0)
 
 
-def _rounds_alike(first: str, second: str) -> bool:
-    """Whether two printed numbers are within one unit of their last digit."""
-    if first == second or "." not in first + second:
-        return first == second
-    numbers = [decimal.Decimal(each.replace(",", "")) for each in (first, second)]
-    last = min(int(each.as_tuple().exponent) for each in numbers)
-    a, b = map(float, numbers)
-    return abs(a - b) <= max(1.001 * 10.0 ** min(last, 300), _ROUNDING * abs(a))
+def _alike(stored: str, fresh: str, last_digits: float) -> bool:
+    def close(first: str, second: str) -> bool:
+        if first == second or "." not in first + second:
+            return first == second
+        a, b = (decimal.Decimal(each.replace(",", "")) for each in (first, second))
+        unit = 10.0 ** min(int(a.as_tuple().exponent), int(b.as_tuple().exponent), 300)
+        return math.isclose(a, b, rel_tol=_ROUNDING, abs_tol=last_digits * unit)
+
+    old, new = _NUMBER.split(stored), _NUMBER.split(fresh)
+    return old[::2] == new[::2] and all(map(close, old[1::2], new[1::2]))

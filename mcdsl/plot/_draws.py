@@ -118,7 +118,7 @@ def paths(
             if len(inputs) > 1:
                 raise ArgumentError("plot.paths: the source has several inputs. Pass one process.")
             (drawn,) = inputs
-        times = _times_of(getattr(pipeline.stages[0], "laws", [None])[0])
+        times = getattr(getattr(pipeline.stages[0], "laws", [None])[0], "grid", None)
     if drawn.ndim not in (2, 3):
         raise ArgumentError(
             f"plot.paths needs draws of shape (n, steps) or (n, components, steps), not "
@@ -138,10 +138,6 @@ def paths(
         ax.legend(frameon=False)
     ax.set(xlabel="step" if times is None else "time", ylabel="value")
     return ax
-
-
-def _times_of(law: Any) -> Any:
-    return getattr(law, "grid", None)
 
 
 def control(

@@ -9,6 +9,7 @@ import numpy as np
 
 from mcdsl._errors import ArgumentError, McdslError, ReliabilityWarning
 from mcdsl._estimate.estimate import Estimate
+from mcdsl._estimate.html import ratio_text
 from mcdsl._pipeline.pipeline import Composable
 from mcdsl._values import real_number, spell
 from mcdsl.plot._axes import TRUTH_STYLE, axes, literal, output_place, require_matplotlib
@@ -157,8 +158,7 @@ def _gain(estimate: Estimate) -> str:
         return "exact"
     if abs(ratio - 1) < 0.005:
         return ""
-    factor = float(f"{max(ratio, 1 / max(ratio, 1e-300)):.3g}")
-    size = f"{factor:,.0f}" if 100 <= factor < 1e7 else f"{factor:.3g}"
+    size = ratio_text(float(f"{max(ratio, 1 / max(ratio, 1e-300)):.3g}"))
     return f"variance {'÷' if ratio > 1 else '×'} {size}"
 
 
