@@ -12,7 +12,7 @@ from mcdsl._types import Array
 _FEWEST_UNITS = 30
 _FEWEST_DOF = 4
 _FEWEST_CARRIERS = 15
-_CARRIERS_THAT_RULE_OUT_HEAVY_TAILS = 300
+_CARRIERS_THAT_RULE_OUT_HEAVY_TAILS = 120
 _HEAVY_TAIL = 0.46
 # Units of a normal law have a kurtosis of 3, and exponential ones of 9.
 _ORDINARY_KURTOSIS = 12

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from mcdsl._stages.learning.mixture import Gaussian
+from mcdsl._stages.learning.plateaus import Plateaus
 from mcdsl._types import Array
 
 _MOST_DIMENSIONS_FOR_AXES = 300
@@ -38,7 +39,12 @@ def tempered(log_weights: Array, wanted: float) -> tuple[Array, bool]:
 
 
 def fit(
-    points: Array, weights: Array, earlier: Array, splits: int, spread: float = 1.0
+    points: Array,
+    weights: Array,
+    earlier: Array,
+    splits: int,
+    plateaus: Plateaus | None,
+    spread: float = 1.0,
 ) -> list[Gaussian]:
     """One Gaussian for the weighted points, or up to `splits` more where they lie apart.
 
@@ -54,15 +60,32 @@ def fit(
     if splits and len(variances):
         side = _cut(axes[-1] @ points, weights, variances[-1] / spread**2, dimensions, size)
         if side is not None:
-            first = fit(points[:, side], weights[side], earlier, (splits - 1) // 2, spread)
+            first = fit(
+                points[:, side], weights[side], earlier, (splits - 1) // 2, plateaus, spread
+            )
             return first + fit(
-                points[:, ~side], weights[~side], earlier, splits - len(first), spread
+                points[:, ~side], weights[~side], earlier, splits - len(first), plateaus, spread
             )
     total = float(np.square(centred).sum())
     step = mean - earlier
     noise = max(total, dimensions * spread**2 / size) / size * max(1 - 2 / dimensions, 0)
+    if size < dimensions:
+        # Chance alone would move the mean by enough to spoil it.
+        noise *= 1 + 3 * math.sqrt(2 / dimensions)
     shrunk = earlier + step * max(0.0, 1 - noise / max(float(step @ step), 1e-300))
-    return [_with_spread(shrunk, variances / spread**2, axes, total / spread**2, size)]
+    if plateaus is None:
+        return [_with_spread(shrunk, variances / spread**2, axes, total / spread**2, size)]
+    if spread == 1:
+        shrunk = np.where(
+            plateaus.rows, plateaus.likeliest_mean(points, weights, earlier, 2 / size), shrunk
+        )
+    if not (smooth := ~plateaus.rows).any() or size < 8:
+        return [Gaussian.at(shrunk)]
+    variances, axes = _principal_axes(centred[smooth] / spread, mean[smooth], size)
+    low, high = _noise_band(int(smooth.sum()), size)
+    kept = (variances < low) | (variances > high)
+    stds = np.sqrt(np.maximum(variances[kept], _SMALLEST_VARIANCE))
+    return [Gaussian(shrunk, axes[kept] @ np.eye(dimensions)[smooth], stds)]
 
 
 def _principal_axes(centred: Array, mean: Array, size: float) -> tuple[Array, Array]:
@@ -125,5 +148,8 @@ def _with_spread(mean: Array, variances: Array, axes: Array, total: float, size:
         if rest >= _FEWEST_DIMENSIONS_FOR_A_SCALE // 2:
             level = max((total - variances[odd].sum()) / rest, _SMALLEST_VARIANCE)
             bulk = level if abs(level - 1) > 4 * math.sqrt(2 / (rest * size)) + 1 / rest else 1.0
+    elif size > 3 * dimensions and total / dimensions < 1 - 2 * math.sqrt(2 / (dimensions * size)):
+        # Narrower overall, as on the way into a peak.
+        low = max(low, 0.8)
     kept = (variances < low * bulk) | (variances > high * bulk)
     return Gaussian(mean, axes[kept], np.sqrt(variances[kept]), math.sqrt(bulk))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from attrs import evolve, frozen
 
+from mcdsl._stages.learning.plateaus import Plateaus
 from mcdsl._types import Array, Json
 
 
@@ -26,11 +27,11 @@ class Gaussian:
     def is_narrow(self) -> bool:
         return bool(self.scale < 1 or (self.stds < 1).any())
 
-    def broadened(self) -> "Gaussian":
-        """No narrower than the law in any direction, which keeps the weights' variance finite."""
-        scale = max(self.scale, 1.0)
-        wide = (self.stds > 1) | (scale > 1)
-        return Gaussian(self.mean, self.axes[wide], np.maximum(self.stds[wide], 1), scale)
+    def broadened(self, least: float = 1.0) -> "Gaussian":
+        """No narrower than the law in any direction, so that the weights' variance is finite."""
+        scale = max(self.scale, least)
+        wide = (self.stds > least) | (scale > least)
+        return Gaussian(self.mean, self.axes[wide], np.maximum(self.stds[wide], least), scale)
 
     def stretched(self, factor: float) -> "Gaussian":
         """Wider by `factor` where it is narrower than the law."""
@@ -42,14 +43,25 @@ class Gaussian:
 
 
 class Mixture:
-    """Its methods take points as the columns of an array of shape (dimensions, points)."""
+    """Its methods take points as the columns of an array of shape (dimensions, points).
 
-    def __init__(self, parts: Sequence[Gaussian], shares: Any) -> None:
+    The parts' axes must leave out the coordinates that have plateaus.
+    """
+
+    def __init__(
+        self, parts: Sequence[Gaussian], shares: Any, plateaus: Plateaus | None = None
+    ) -> None:
         self.parts = list(parts)
         self.shares = np.asarray(shares, float) / np.sum(shares)
         self._means = np.array([part.mean for part in parts])
         self._scales = np.array([part.scale for part in parts])
         self._scaled = bool((self._scales != 1).any())
+        self._plateaus = None if self._scaled else plateaus
+        if self._plateaus is not None:
+            # What each plateau adds beyond the constant below.
+            self._steps = [
+                each + self._means**2 / 2 for each in self._plateaus.log_ratios(self._means)
+            ]
         self._axes = np.vstack([part.axes for part in parts])
         owners = np.repeat(np.arange(len(parts)), [len(part.stds) for part in parts])
         owned = owners == np.arange(len(parts))[:, None]
@@ -76,7 +88,7 @@ class Mixture:
         ]
 
     @classmethod
-    def from_json(cls, saved: Json) -> "Mixture":
+    def from_json(cls, saved: Json, plateaus: Plateaus | None) -> "Mixture":
         parts = [
             Gaussian(
                 np.array(p["mean"]),
@@ -86,7 +98,7 @@ class Mixture:
             )
             for p in saved
         ]
-        return cls(parts, [p["share"] for p in saved])
+        return cls(parts, [p["share"] for p in saved], plateaus)
 
     def place(self, normals: Array, selector: Array) -> Array:
         """Points of the mixture from standard normals, and a uniform that picks each one's part."""
@@ -110,7 +122,11 @@ class Mixture:
 
     def log_ratios(self, points: Array) -> Array:
         """Each part's log density over the standard normal's, with a row for each part."""
-        ratios: Array = np.dot(self._slopes, points)
+        if self._plateaus is None:
+            ratios: Array = np.dot(self._slopes, points)
+        else:
+            sides = zip((*self._steps, self._slopes), self._plateaus.sides(points), strict=True)
+            ratios = np.sum([np.dot(factors, side) for factors, side in sides], axis=0)
         ratios += self._constants[:, None]
         if self._scaled:
             ratios += np.outer((1 - self._scales**-2) / 2, np.einsum("ij,ij->j", points, points))

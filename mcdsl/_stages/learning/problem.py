@@ -6,6 +6,7 @@ import numpy as np
 from attrs import define, frozen
 
 from mcdsl._errors import FunctionError
+from mcdsl._stages.learning.plateaus import Plateaus
 from mcdsl._types import Array
 
 
@@ -40,6 +41,7 @@ class Problem:
     rng: np.random.Generator
     size: int
     budget: int
+    plateaus: Plateaus | None = None
     spent: int = 0
 
     def affords(self, rounds: float) -> bool:

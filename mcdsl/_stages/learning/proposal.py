@@ -18,6 +18,7 @@ from mcdsl._plan.context import Context
 from mcdsl._plan.plan import Plan, require_real
 from mcdsl._plan.sampling import Feed, Image, Sampling, like, noise_leaf
 from mcdsl._stages.learning.mixture import Mixture
+from mcdsl._stages.learning.plateaus import Plateaus
 from mcdsl._stages.learning.problem import Problem
 from mcdsl._stages.learning.search import learn
 from mcdsl._stages.margin import margin_of
@@ -44,11 +45,14 @@ def with_learned_proposal(plan: Plan, margin: Any, context: Context, label: str)
     point = leaf("point", (sum(each.size for each in normals.values()),), role="noise")
     draws = _draws_from(point, normals, plan)
     given = None if margin is None else _given_margin(plan, margin, label)
-    saved = context.remember("proposal", lambda: _learned(plan, point, draws, given, context))
+    plateaus = Plateaus.of([plan.inputs.laws[node] for node in noises])
+    saved = context.remember(
+        "proposal", lambda: _learned(plan, point, draws, given, plateaus, context)
+    )
     notes = [] if saved["complete"] else [_incomplete(label)]
     if saved["mixture"] is None:
         return plan.changed("The pilots found no proposal better than the law itself.", notes)
-    mixture = Mixture.from_json(saved["mixture"])
+    mixture = Mixture.from_json(saved["mixture"], plateaus)
     step = (
         f"Draw the base noise from a learned mixture q of {len(mixture.parts)} Gaussians, one of "
         "them the law p itself, and weight Y and any control by p/q."
@@ -108,7 +112,12 @@ def _aims(plan: Plan, given: Node | None) -> list[tuple[Node, Node | None]]:
 
 
 def _learned(
-    plan: Plan, point: Node, draws: dict[Node, Node], given: Node | None, context: Context
+    plan: Plan,
+    point: Node,
+    draws: dict[Node, Node],
+    given: Node | None,
+    plateaus: Plateaus | None,
+    context: Context,
 ) -> Json:
     aims, rng = _aims(plan, given), context.generator("proposal")
     unmoved = Sampling.of(
@@ -116,7 +125,7 @@ def _learned(
     )
     budget = int(_PILOT_SHARE * (context.budget - context.spent)) // len(aims)
     size = min(
-        budget // _ROUNDS_IN_THE_BUDGET, 1500 + 40 * point.size, _MOST_ROUND_VALUES // point.size
+        budget // _ROUNDS_IN_THE_BUDGET, 2500 + 40 * point.size, _MOST_ROUND_VALUES // point.size
     )
     size = max(size, min(200, budget // 6), 1)
 
@@ -129,7 +138,13 @@ def _learned(
     for node, margin in aims:
         nodes = substitute([node, *([margin] if margin else [])], draws)
         problem = Problem(
-            functools.partial(on_points, nodes), point.size, margin is not None, rng, size, budget
+            functools.partial(on_points, nodes),
+            point.size,
+            margin is not None,
+            rng,
+            size,
+            budget,
+            plateaus,
         )
         learned = learn(problem)
         context.spent += problem.spent

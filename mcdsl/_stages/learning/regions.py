@@ -15,6 +15,7 @@ from mcdsl._types import Array
 _SPREADS = (1.5, 2.2, 3.2, 4.5, 6.5, 10.0)
 _ENOUGH_HITS = 0.04
 _MOST_REGIONS = 256
+_OVERDRAFT = 1.6
 _HEAVY = math.log(30)
 _IRRELEVANT = math.log(1e-4)
 _FRUITLESS_DESCENTS = 6
@@ -53,14 +54,17 @@ def missed_regions(
     hits = wide.points[:, wide.hits]
     open_cases = known.log_weight(hits) > log_mean + _HEAVY
     found: list[Gaussian] = []
-    fruitless = 0
+    fruitless, overdrawn = 0, False
     while open_cases.any() and fruitless < _FRUITLESS_DESCENTS + len(found):
         if not problem.affords(reserve) or len(found) == _MOST_REGIONS:
-            return found, fruitless > 0 or not found
+            if overdrawn or len(found) == _MOST_REGIONS:
+                return found, fruitless > 1
+            # A lost part costs more than a shorter run does.
+            problem.budget, overdrawn = int(problem.budget * _OVERDRAFT), True
+            continue
         # The hit that the mixture explains least is the likeliest to lie in a new part.
-        mixture = Mixture(
-            known.parts + found, [*known.shares, *[1 / (len(found) + 1)] * len(found)]
-        )
+        shares = [*known.shares, *[1 / (len(found) + 1)] * len(found)]
+        mixture = Mixture(known.parts + found, shares, problem.plateaus)
         case = int(np.flatnonzero(open_cases)[mixture.log_weight(hits[:, open_cases]).argmax()])
         nearest = _descend(problem, hits[:, case])
         distance = float(np.linalg.norm(nearest))
