@@ -56,6 +56,10 @@ class Coefficient:
     label: str
     looped: bool = False
 
+    @classmethod
+    def of(cls, given: Any, label: str) -> "Coefficient":
+        return cls(_as_function(given, label), label)
+
     def batch(self, time: Any, states: Any) -> Any:
         """The result with a batch axis, for arrays or their traced stand-ins."""
         if self.looped:
@@ -127,7 +131,7 @@ def _holds_sympy(given: Any) -> bool:
     return any(map(_holds_sympy, given)) if isinstance(given, list | tuple) else is_sympy(given)
 
 
-def as_function(given: Any, label: str) -> Function:
+def _as_function(given: Any, label: str) -> Function:
     if _holds_sympy(given):
         return lambda t, x: _formula(given, t, x, label)
     if isinstance(given, np.vectorize) and given.otypes is None and not given.signature:
@@ -168,7 +172,7 @@ def coefficient_node(
     given: Any, label: str, probe: Probe, may_be_matrix: bool = False
 ) -> tuple[Node, tuple[Note, ...]]:
     """A constant or a graph over `TIME` and the state, and any notes on the function."""
-    coefficient = Coefficient(as_function(given, label), label)
+    coefficient = Coefficient.of(given, label)
     notes: tuple[Note, ...] = ()
     with np.errstate(all="ignore"):
         node = _traced(coefficient, probe)

@@ -15,7 +15,7 @@ from mcdsl._laws.base import sum_over_coordinates
 from mcdsl._laws.scalar import NON_NEGATIVE, POSITIVE, numeric
 from mcdsl._paths.construction import FullRotation
 from mcdsl._paths.correlation import Mixing, correlation_matrix
-from mcdsl._paths.process import Process
+from mcdsl._paths.process import Diffusion, Process
 from mcdsl._types import Array, Shape
 from mcdsl._values import value_class, whole_number
 
@@ -188,6 +188,10 @@ class Brownian(GaussianProcess):
     def _from_walk(self, walk: Any) -> Any:
         return _plus(walk, _along_time(self._motion.start))
 
+    def _diffusion(self) -> Diffusion:
+        motion = self._motion
+        return Diffusion(motion.start, lambda t, x: motion.drift, lambda t, x: motion.volatility)
+
     def _to_walk(self, paths: Any) -> Any:
         return _plus(paths, -_along_time(self._motion.start))
 
@@ -234,6 +238,12 @@ class GBM(GaussianProcess):
 
     def _from_walk(self, walk: Any) -> Any:
         return np.exp(walk) * _along_time(self._motion.start)
+
+    def _diffusion(self) -> Diffusion:
+        motion = self._motion
+        return Diffusion(
+            motion.start, lambda t, x: motion.drift * x, lambda t, x: motion.volatility * x
+        )
 
     def _to_walk(self, paths: Any) -> Any:
         return np.log(paths * (1 / _along_time(self._motion.start)))

@@ -13,7 +13,7 @@ from mcdsl._laws.base import Law, Noise, Placement
 from mcdsl._limits import check_limit
 from mcdsl._paths.construction import CONSTRUCTIONS, FullRotation, LeadingRotation, rotation
 from mcdsl._paths.grid import Grid
-from mcdsl._types import Array, Shape
+from mcdsl._types import Array, Function, Shape
 from mcdsl._values import snapshot
 
 
@@ -24,6 +24,15 @@ class _Default(str):
 
 
 _SUITED = {"random": None, "strata": _Default("bridge"), "even": _Default("pca")}
+
+
+@attrs.frozen(eq=False)
+class Diffusion:
+    """dX = drift(t, X) dt + diffusion(t, X) dW for one number X, from `start`."""
+
+    start: float
+    drift: Function
+    diffusion: Function
 
 
 class Process(Law):
@@ -94,6 +103,10 @@ class Process(Law):
     def _normals_behind(self, paths: Node) -> Node:
         """The same for a graph of paths, which may show the normals outright."""
         return build(self._normals, paths)
+
+    def _diffusion(self) -> Diffusion | None:
+        """The equation of a process with one component, if its state is all that there is."""
+        return None
 
     @property
     def draw_shape(self) -> Shape:

@@ -10,9 +10,10 @@ import numpy as np
 from mcdsl._errors import ArgumentError, Note
 from mcdsl._graph.node import leaf
 from mcdsl._laws.scalar import numeric
-from mcdsl._paths.coefficients import Probe, coefficient_node, require_coefficient
+from mcdsl._paths.coefficients import Coefficient, Probe, coefficient_node, require_coefficient
 from mcdsl._paths.correlation import Mixing, correlation_matrix
 from mcdsl._paths.discretised import DiscretisedProcess, run_loop
+from mcdsl._paths.process import Diffusion
 from mcdsl._paths.schemes import Equation
 from mcdsl._paths.time_loop import PathLoop, Step, TransitionLoop
 from mcdsl._types import Array, Shape
@@ -125,6 +126,14 @@ class SDE(DiscretisedProcess):
         after = equation.milstein() if self.scheme == "milstein" else equation.euler()
         step = Step.of([equation.state, equation.normals], [("x_next", after)], self._grid)
         return PathLoop(step, self._grid, (self._start,), equation.drivers, "SDE", _ADVICE)
+
+    def _diffusion(self) -> Diffusion:
+        self._equation()
+        return Diffusion(
+            self._start,
+            Coefficient.of(self.drift, "SDE: drift"),
+            Coefficient.of(self.diffusion, "SDE: diffusion"),
+        )
 
     def _transitions(self, paths: Any, density: bool) -> Any:
         """Each step's log density or normals. Euler steps with diagonal noise have them."""

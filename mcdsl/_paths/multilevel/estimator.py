@@ -12,17 +12,17 @@ from mcdsl._estimate.intervals import student_quantile
 from mcdsl._kernel.kernel import Kernel
 from mcdsl._moments import Moments
 from mcdsl._paths.multilevel.coupling import Ladder
-from mcdsl._paths.multilevel.extrapolation import WINDOW
+from mcdsl._paths.multilevel.extrapolation import FEWEST_CORRECTIONS
 from mcdsl._paths.multilevel.total import Total, add_up
 from mcdsl._plan.estimator import Term
 from mcdsl._plan.plan import Plan
 from mcdsl._plan.readout import Reading
 from mcdsl._types import Array
 
-_OPENING_UNITS = np.array([2048] + [512] * WINDOW)
+_OPENING_UNITS = np.array([2048] + [512] * FEWEST_CORRECTIONS)
 _OPENING_SHARE = 0.25
 _FEWEST_UNITS = 8
-_NEW_LEVEL_UNITS = (32, 256)
+_NEW_LEVEL_UNITS = (64, 256)
 _LONGEST_PATH = 2**16
 _MOST_STALLED = 5
 _GREATEST_GROWTH = 6.0
@@ -38,7 +38,7 @@ class Levels:
         self._plan, self._ladder = plan, ladder
         self._terms = [Term(plan)]
         longest = max(node.size for node in ladder.processes)
-        self._deepest = max(WINDOW + 1, (_LONGEST_PATH // longest).bit_length() - 1)
+        self._deepest = max(FEWEST_CORRECTIONS + 1, (_LONGEST_PATH // longest).bit_length() - 1)
 
     def _term(self, level: int) -> Term:
         while len(self._terms) <= level:
@@ -87,7 +87,7 @@ class Levels:
 
     def targets(self, totals: Sequence[Moments], goal: Goal) -> tuple[int, ...] | None:
         done = np.array([each.units for each in totals], dtype=np.int64)
-        if len(done) <= WINDOW:
+        if len(done) <= FEWEST_CORRECTIONS:
             return self._opening(done, goal)
         total, costs = self._total(totals), self._costs(len(done))
         summary, spent = self._of_target(total.reading).summary, int(costs @ done)
@@ -108,7 +108,8 @@ class Levels:
         noise = np.maximum(quantile * summary.stderr - (1 - _BIAS_SHARE) * aim, 0)
         wants_level = (summary.bias > _BIAS_SHARE * aim + 0.7 * noise).any()
         fewest, most = _NEW_LEVEL_UNITS
-        units = int(min(most, left / (3 * self._costs(len(done) + 1)[-1])))
+        affordable = left / (3 * self._costs(len(done) + 1)[-1])
+        units = int(min(most, max(done[-1] // 3, fewest), affordable))
         can_deepen = len(done) <= self._deepest and units >= fewest
         if wants_level and can_deepen:
             return (*done.tolist(), units)
@@ -133,8 +134,8 @@ class Levels:
         return self._within(ideal, done, left, goal.has_tolerance)
 
     def _opening(self, done: Array, goal: Goal) -> tuple[int, ...]:
-        costs, points = self._costs(WINDOW + 1), self._plan.points
-        least = np.array([points.round_up(_FEWEST_UNITS)] + [_FEWEST_UNITS] * WINDOW)
+        costs, points = self._costs(FEWEST_CORRECTIONS + 1), self._plan.points
+        least = np.array([points.round_up(_FEWEST_UNITS)] + [_FEWEST_UNITS] * FEWEST_CORRECTIONS)
         budget = math.inf if goal.n is None else goal.n
         if budget < least @ costs:
             raise ArgumentError(

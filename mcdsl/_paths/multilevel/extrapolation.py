@@ -5,13 +5,14 @@ from attrs import frozen
 
 from mcdsl._types import Array
 
-WINDOW = 3
+FEWEST_CORRECTIONS = 3
+_WINDOW = 5
 # Corrections fall as 2^(-order·level): order ½ for extremes, 1 for Euler, 2 at best.
 _ORDERS = np.array([0.4, 0.45, 0.5, 0.55, 0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.25, 1.5, 1.75, 2.0])
-# The share by which a correction may stray from that law, the coarsest of the window first.
-_STRAY = np.array([0.12, 0.06, 0.03])
+# The share by which the last correction may stray from that law. It doubles at each level back.
+_STRAY = 0.015
 _PLAUSIBLE = 4.0
-_DISTRUST = 0.25
+_DISTRUST = 0.2
 _UNSETTLED_FACTOR = 10.0
 
 
@@ -33,29 +34,31 @@ class Remainder:
     def of(cls, means: Array, stderrs: Array) -> "Remainder":
         """Fit c·2^(-order·level) at every order, and take the middle of what the fits allow."""
         weights = np.zeros_like(means)
-        if len(means) < WINDOW:
+        if len(means) < FEWEST_CORRECTIONS:
             return cls(weights, np.full(means.shape[1], np.inf), np.zeros(means.shape[1], int))
-        size = np.maximum(np.abs(means[-WINDOW:]), stderrs[-WINDOW:]).max(axis=0)
+        size = np.maximum(np.abs(means[-_WINDOW:]), stderrs[-_WINDOW:]).max(axis=0)
         size = np.where(size > 0, size, 1.0)
-        last, noise = means[-WINDOW:] / size, np.nan_to_num(stderrs[-WINDOW:] / size, nan=1.0)
+        last, noise = means[-_WINDOW:] / size, np.nan_to_num(stderrs[-_WINDOW:] / size, nan=1.0)
         # Axes: order, level, output.
-        back = np.arange(WINDOW)[::-1, None]
+        back = np.arange(len(last))[::-1, None]
         shapes = 2.0 ** (_ORDERS[:, None, None] * back)
-        precision = 1 / (noise**2 + (_STRAY[:, None] * last) ** 2 + 1e-12)
+        precision = 1 / (noise**2 + (_STRAY * 2.0**back * last) ** 2 + 1e-12)
         fits = shapes * precision / (shapes**2 * precision).sum(axis=1, keepdims=True)
         residuals = last - shapes * (fits * last).sum(axis=1, keepdims=True)
         misfits = (residuals**2 * precision).sum(axis=1)
         tails = fits / (2.0 ** _ORDERS[:, None, None] - 1)
-        sums = np.where(misfits <= misfits.min(axis=0) + _PLAUSIBLE, (tails * last).sum(1), np.nan)
+        best = misfits.min(axis=0)
+        plausible = misfits <= best + _PLAUSIBLE * np.maximum(best / (len(last) - 2), 1)
+        sums = np.where(plausible, (tails * last).sum(axis=1), np.nan)
 
         outputs = np.arange(means.shape[1])
         least, most = np.nanargmin(sums, axis=0), np.nanargmax(sums, axis=0)
-        weights[-WINDOW:] = (tails[least, :, outputs] + tails[most, :, outputs]).T / 2
+        weights[-_WINDOW:] = (tails[least, :, outputs] + tails[most, :, outputs]).T / 2
         low, high = sums[least, outputs], sums[most, outputs]
         # What no order explains, such as a change of sign, may go on in the levels not run.
         unexplained = np.abs(residuals[misfits.argmin(axis=0), :, outputs].T) - 2 * noise
         allowance = (high - low) / 2 + _DISTRUST * np.abs(high + low) / 2
-        allowance += np.maximum(unexplained / 2.0**back, 0).max(axis=0)
+        allowance += np.maximum(unexplained / 2.0**back, 0)[-FEWEST_CORRECTIONS:].max(axis=0)
 
         holds_up = (
             np.abs(means[1:]) - 2 * stderrs[1:] > 0.97 * np.abs(means[:-1]) + 2 * stderrs[:-1]

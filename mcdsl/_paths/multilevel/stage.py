@@ -33,7 +33,7 @@ class Multilevel(Stage):
     Level 0 is the process's own grid, and each further level halves every step, so the `Map`s
     get ever longer paths and must work for any number of steps. A fine and a coarse path share
     their Brownian motion, so their difference needs few draws. The run chooses the levels and
-    their draws. It assumes that the corrections go on shrinking as the last three did.
+    their draws. It assumes that the corrections go on shrinking as the last few did.
 
     `n` counts paths on the given grid: one with 2ˡ times the steps costs 2ˡ.
 
