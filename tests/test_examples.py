@@ -5,7 +5,9 @@ fail, and `pycon` blocks are doctests. The gallery is checked by `mcdsl docs --c
 """
 
 import doctest
+import inspect
 import linecache
+import re
 import sys
 import types
 from pathlib import Path
@@ -13,6 +15,8 @@ from pathlib import Path
 import matplotlib
 import pytest
 from markdown_it import MarkdownIt
+
+import mcdsl
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -74,3 +78,9 @@ def test_a_wrong_example_fails(block, error, tmp_path, monkeypatch):
     page.write_text(f"```python\nx = 1\n```\n\n{block}\n")
     with pytest.raises(error):
         run_page(page, monkeypatch)
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = re.findall(r"^::: mcdsl\.(\S+)", (ROOT / "docs" / "api.md").read_text("utf-8"), re.M)
+    public = {name for name in mcdsl.__all__ if not inspect.ismodule(getattr(mcdsl, name))}
+    assert set(listed) == public | {f"plot.{name}" for name in mcdsl.plot.__all__}

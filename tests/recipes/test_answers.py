@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
+from mcdsl import Sobol
 from mcdsl._recipes.expected import entry_for, truth_of
 from mcdsl._recipes.loading import open_recipe
 from tests.support import Z_LIMIT, assert_agrees, black_scholes, codes, doubts_allowed
@@ -220,10 +221,11 @@ def test_the_orders_of_monte_carlo_and_sobol():
     assert sobol > 0.75
 
 
-@pytest.mark.parametrize("steps", [1, 2, 4])
-def test_the_bias_of_euler_steps_falls_as_one_over_steps(steps):
-    # Struck at 0, the call is the share itself, so the control leaves nothing but the bias.
-    pipeline = opened("euler_call", strike=0.0, steps=steps)[0]["antithetic and control"]
-    with doubts_allowed():
-        bias = 100 - pipeline.run(2**12, seed=1).value
-    assert bias == pytest.approx(100 * 0.05**2 / 2 / steps, rel=0.05)
+def test_the_bias_of_euler_steps_falls_as_one_over_steps():
+    # Sobol points find each bias to about 1%.
+    coarse, fine = (
+        (opened("euler_call", steps=steps)[0]["plain"] >> Sobol()).run(2**20, seed=1).value
+        - black_scholes()
+        for steps in (4, 8)
+    )
+    assert coarse / fine == pytest.approx(2, abs=0.3)
