@@ -13,6 +13,7 @@ from mcdsl import (
     Brownian,
     ControlVariate,
     Data,
+    Importance,
     Map,
     MissingExtraError,
     Normal,
@@ -24,7 +25,7 @@ from mcdsl import (
     compare,
     plot,
 )
-from tests.support import Z_LIMIT
+from tests.support import Z_LIMIT, doubts_allowed
 
 PLAIN = Sample(Uniform()) >> Map(np.exp)
 CONTROLLED = PLAIN >> ControlVariate(lambda u: u, mean=0.5)
@@ -77,6 +78,15 @@ def test_comparison_draws_each_interval_beside_its_name(ax):
     for row, segment in zip(table.values(), ax.collections[0].get_segments(), strict=True):
         assert tuple(segment[:, 0]) == row.estimate.ci()
     assert ax.texts[1].get_text() == f"variance ÷ {table['mirrored'].estimate.variance_ratio:.3g}"
+
+
+def test_a_run_with_no_hits_does_not_hide_the_other_intervals(ax):
+    rare = Sample(Normal()) >> Map(lambda z: z > 6)
+    with doubts_allowed():
+        table = compare({"plain": rare, "shifted": rare >> Importance(Normal(6))}, n=10_000, seed=1)
+    plot.comparison(table, ax=ax)
+    assert np.ptp(ax.get_xlim()) < 2 * np.ptp(table["shifted"].ci())
+    assert ax.texts[0].get_text() == "no-hits: below 0.00037"
 
 
 @pytest.mark.parametrize(

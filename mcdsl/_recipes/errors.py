@@ -59,6 +59,8 @@ def describe_failure(error: BaseException, recipe: Path, stages: Sequence[Any] =
         if frame.filename == str(recipe.resolve()) or is_users_file(frame.filename)
     ]
     frames = frames or list(_definitions(stages, message))
+    if not frames and not isinstance(error, McdslError):
+        message += "\nThis did not come from the recipe's own code. --traceback shows from where."
     return "\n".join([message, "".join(traceback.format_list(frames[-_MOST_FRAMES:]))]).rstrip()
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from mcdsl import plot
 from mcdsl._errors import import_extra
 from mcdsl._recipes.errors import UsageError
+from mcdsl._recipes.loading import LONE_NAME
 from mcdsl._recipes.results import Result
 
 _MOST_PANELS = 12
@@ -60,9 +61,7 @@ def _figure(results: Sequence[Result]) -> Any:
     axes = figure.subplots(len(panels), squeeze=False, height_ratios=rows)[:, 0]
     for ax, (group, place) in zip(axes, panels, strict=True):
         label = group[0].labels[place]
-        estimates = {
-            f"{each.name}: {label}" if label else each.name: _output(each, place) for each in group
-        }
+        estimates = {_row_name(each.name, label): _output(each, place) for each in group}
         plot.comparison(estimates, expected=_known(group[0], place), ax=ax)
         if ax is not axes[-1]:
             ax.set_xlabel("")
@@ -78,6 +77,12 @@ def _by_target(results: Sequence[Result]) -> list[list[Result]]:
         else:
             group.append(result)
     return groups
+
+
+def _row_name(pipeline: str, output: str) -> str:
+    return (
+        output if pipeline == LONE_NAME and output else ": ".join(filter(None, [pipeline, output]))
+    )
 
 
 def _output(result: Result, place: int) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 from mcdsl._errors import ArgumentError, import_extra, suggest
 
 TRUTH_STYLE: dict[str, Any] = {"color": "0.25", "linestyle": "--", "linewidth": 1}
+LEGEND_STYLE: dict[str, Any] = {"edgecolor": "none", "fontsize": "small"}
 _LONGEST_LABEL = 60
 
 

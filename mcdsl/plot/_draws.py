@@ -17,7 +17,14 @@ from mcdsl._plan.plan import require_real
 from mcdsl._stages import ControlVariate, Sample
 from mcdsl._types import Array
 from mcdsl._values import spell, whole_number
-from mcdsl.plot._axes import TRUTH_STYLE, axes, literal, output_place, require_matplotlib
+from mcdsl.plot._axes import (
+    LEGEND_STYLE,
+    TRUTH_STYLE,
+    axes,
+    literal,
+    output_place,
+    require_matplotlib,
+)
 
 _BINS = 60
 _MOST_WHOLE_BINS = 200
@@ -69,7 +76,7 @@ def histogram(
         grid = np.linspace(edges[0], edges[-1], 402)[1:-1]
         with contextlib.suppress(NotImplementedError, McdslError), np.errstate(all="ignore"):
             ax.plot(grid, np.exp(law.log_density(grid)), color="0.15", label="density", linewidth=1)
-            ax.legend(frameon=False)
+            ax.legend(**LEGEND_STYLE)
     label = literal(labels[place] if labels[place][:1].isalpha() else name + labels[place])
     if outside := len(values) - counts.sum():
         label += f" ({outside:,} of {len(values):,} draws lie outside)"
@@ -135,7 +142,7 @@ def paths(
         lines = ax.plot(along, by_component[place].T, **style)
         lines[0].set_label(f"component {place}")
     if len(places) > 1:
-        ax.legend(frameon=False)
+        ax.legend(**LEGEND_STYLE)
     ax.set(xlabel="step" if times is None else "time", ylabel="value")
     return ax
 
@@ -184,10 +191,8 @@ def control(
     ax.plot(x, y, ".", markersize=3, alpha=0.5)
     ends = [x.argmin(), x.argmax()]
     left = np.var(y - fitted) / np.var(y) if np.ptp(y) else 1.0
-    ax.plot(
-        x[ends], fitted[ends], label=f"the fit leaves {left:.3g} of the variance", **TRUTH_STYLE
-    )
-    ax.legend(frameon=False)
+    ax.plot(x[ends], fitted[ends], label=f"variance × {left:.3g}", **TRUTH_STYLE)
+    ax.legend(**LEGEND_STYLE)
     name = spell(functions[0]) if lone else f"the best combination of {columns.shape[1]}"
     ax.set(xlabel=f"control: {literal(name)}", ylabel=literal(f"integrand {labels[place]}"))
     return ax

@@ -12,7 +12,14 @@ from mcdsl._estimate.estimate import Estimate
 from mcdsl._estimate.html import ratio_text
 from mcdsl._pipeline.pipeline import Composable
 from mcdsl._values import real_number, spell
-from mcdsl.plot._axes import TRUTH_STYLE, axes, literal, output_place, require_matplotlib
+from mcdsl.plot._axes import (
+    LEGEND_STYLE,
+    TRUTH_STYLE,
+    axes,
+    literal,
+    output_place,
+    require_matplotlib,
+)
 
 _SMALLEST_RUN = 2**7
 _LARGEST_EXTRA_RUN = 2**24
@@ -60,7 +67,7 @@ def convergence(
         ax.axhline(truth, label="expected", **TRUTH_STYLE)
     ax.set(xscale="log", xlabel="evaluations", ylabel=literal(output or "estimate"))
     ax.ticklabel_format(axis="y", useOffset=False)
-    ax.legend(frameon=False)
+    ax.legend(**LEGEND_STYLE)
     return ax
 
 
@@ -129,6 +136,7 @@ def comparison(
     ax.plot([each.value for each in picked], rows, "o", markersize=5)
     if truth is not None:
         ax.axvline(truth, zorder=0, **TRUTH_STYLE)
+    _leave_out_blind_runs(ax, picked, truth)
     for row, each in enumerate(picked):
         ax.annotate(
             _gain(each),
@@ -149,11 +157,20 @@ def comparison(
     return ax
 
 
+def _leave_out_blind_runs(ax: Any, estimates: list[Estimate], truth: float | None) -> None:
+    """The bound of a run that saw no hit can be so wide that the other intervals would vanish."""
+    seen = [each.ci(each.level) for each in estimates if not each._summary.unseen.any()]
+    ends = [*np.ravel(seen), *([] if truth is None else [truth])]
+    if 0 < len(seen) < len(estimates) and 0 < (span := np.ptp(ends)) < math.inf:
+        ax.set_xlim(min(ends) - span / 4, max(ends) + span / 4)
+
+
 def _gain(estimate: Estimate) -> str:
     ratio = estimate.variance_ratio
     doubts = [note.code for note in estimate.warnings if note.doubt]
     if doubts or math.isnan(ratio):
-        return ", ".join(doubts)
+        bound = f": below {estimate.ci(estimate.level)[1]:.2g}" if doubts == ["no-hits"] else ""
+        return ", ".join(doubts) + bound
     if ratio > 1e20:
         return "exact"
     if abs(ratio - 1) < 0.005:
