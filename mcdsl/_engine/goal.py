@@ -12,6 +12,8 @@ from mcdsl._types import Array
 
 _GREATEST_GROWTH = 16
 _LEAST_GROWTH = 1.02
+_GROWTH_IN_DOUBT = 1.5
+_MARGIN_FOR_HEAVY_TAILS = 0.5
 # Past these many evaluations, a run that cannot tell how far it has to go gives up.
 _PATIENCE_WITH_DOUBT = 2**24
 _PATIENCE_WITHOUT_SCALE = 2**30
@@ -76,9 +78,10 @@ class Goal:
         spent = summary.evaluations
         if shortfall <= 1:
             # An exact binomial interval holds however few the hits; any other needs its variance.
-            unsure = (summary.unseen > 0) | is_sparse(summary) | is_heavy(summary)
+            unsure = (summary.unseen > 0) | is_sparse(summary)
+            unsure |= is_heavy(summary) & (shortfall > _MARGIN_FOR_HEAVY_TAILS)
             unsure &= summary.trials == 0
-            return 2.0 if unsure.any() and spent < _PATIENCE_WITH_DOUBT else None
+            return _GROWTH_IN_DOUBT if unsure.any() and spent < _PATIENCE_WITH_DOUBT else None
         needed = min(shortfall, 1e100) ** 2
         if self.obstacle(summary):
             return None

@@ -20,11 +20,13 @@ from mcdsl._kernel.streams import STREAM_VERSION, Stream
 from mcdsl._pipeline.identity import Allowance, fingerprint, is_opaque, technique_marks
 from mcdsl._pipeline.phases import Phase
 from mcdsl._pipeline.planning import make_plan, target_plan
+from mcdsl._pipeline.stopping import Stopping
 from mcdsl._plan.context import Context
 from mcdsl._plan.estimator import Estimator, estimator_of
 from mcdsl._plan.plan import Plan
 
 MAIN_STREAM, PILOT_STREAM = 0, 1
+_ROUNDS = "errors of the latest rounds"
 _PROBING_SECONDS = 0.25
 _PROBING_SECONDS_TO_COMPARE = 2.0
 _PROBING_SHARE = 0.02
@@ -56,6 +58,11 @@ class Start:
     ledger: Ledger = field(factory=Ledger)
     unit_seconds: float = 0.0
     _kernels: list[Marks] = field(factory=list)
+
+    @property
+    def stopping(self) -> Stopping:
+        earlier = [part.summary for part in self.finished]
+        return Stopping(self.estimator, earlier, self.context.remember(_ROUNDS, list))
 
     def kernel_marks(self, terms: int) -> tuple[Marks, ...]:
         """What the moments of the first `terms` terms mean."""
@@ -105,6 +112,7 @@ def start(
         if evolve(goal, max_seconds=None) != Goal(**{**state.goal, "max_seconds": None}):  # type: ignore[arg-type]
             ledger.close_round()
         return evolve(begun, finished=history.parts[:-1], ledger=ledger)
+    begun.context.tuned.pop(_ROUNDS, None)
     # Rows of Data have no fresh streams, so they are read again from the first.
     finished = () if history.observed else history.parts
     spent = begun.spent - (state.spent if state else 0)

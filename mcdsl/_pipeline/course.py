@@ -22,7 +22,7 @@ from mcdsl._kernel.streams import STREAM_VERSION
 from mcdsl._pipeline.checkpoint import Checkpoint
 from mcdsl._pipeline.continuing import MAIN_STREAM, Start, stream_of
 from mcdsl._pipeline.identity import technique_marks
-from mcdsl._pipeline.pacing import Paced, Pooling
+from mcdsl._pipeline.pacing import Paced
 from mcdsl._pipeline.phases import Phase
 from mcdsl._pipeline.progress import Bar, Status
 from mcdsl._plan.readout import with_pilots
@@ -82,11 +82,10 @@ class Course:
 
     def _drive(self, runner: Runner) -> bool:
         start, goal = self.start, self.goal
-        earlier = [part.summary for part in start.finished]
-        schedule: Schedule = Pooling(start.estimator, earlier) if earlier else start.estimator
+        schedule: Schedule = start.stopping
         is_default = not (goal.n or goal.is_open_ended or start.plan.points.capacity)
         budget = start.context.budget if is_default else goal.n
-        left = budget and budget - start.spent - sum(each.evaluations for each in earlier)
+        left = budget and budget - start.spent - sum(p.summary.evaluations for p in start.finished)
         if self.earlier is not None and self._is_met_by(self.earlier._summary, budget):
             return True
         if goal.max_seconds is not None:
@@ -138,7 +137,7 @@ class Course:
             parts = earlier._history.parts
             notes = (*pooled_notes(parts, curved), *self._ending_notes(ending, earlier._summary))
             return evolve(earlier, notes=notes, level=self.goal.level, pipeline=pipeline)
-        reading = with_pilots(start.estimator.read(start.ledger.totals()), start.spent)
+        reading = with_pilots(start.stopping.read(start.ledger.totals(), self.goal), start.spent)
         part = Part(start.seed, start.lap, reading.summary, (*reading.notes, *plan.notes))
         parts = (*start.finished, part)
         summary = pool([part.summary for part in parts])

@@ -42,7 +42,10 @@ def technique_marks(stages: Sequence[Any]) -> Marks:
 
 
 def is_opaque(nodes: Sequence[Node]) -> bool:
-    return any(node.op.name == "opaque" for node in ordered(nodes))
+    """Whether a user's function is called as it is, here or in an operation's own code."""
+    return any(
+        node.op.name == "opaque" or "called as it is" in node.op.listing for node in ordered(nodes)
+    )
 
 
 def fingerprint(target: Plan, plan: Plan, may_spend: Allowance) -> Fingerprint:

@@ -1,51 +1,17 @@
-"""Schedules that wrap an estimator's: one allows for earlier parts, and one for the clock."""
+"""Keeping to max_seconds when a single block is slow."""
 
-import math
 import time
 from collections.abc import Sequence
 
-from attrs import define, evolve, frozen
+from attrs import define
 
 from mcdsl._engine.driver import Schedule
 from mcdsl._engine.goal import Goal
-from mcdsl._estimate.pooling import pool
-from mcdsl._estimate.summary import Summary
 from mcdsl._kernel.kernel import Kernel
 from mcdsl._moments import Moments
-from mcdsl._plan.estimator import Estimator
 
 _FEWEST_UNITS = 8
 _BLOCKS_THAT_NEED_NO_PACING = 8
-
-
-@frozen
-class Pooling:
-    """Aims a tolerance at the pool of `earlier` and the new draws."""
-
-    estimator: Estimator
-    earlier: Sequence[Summary]
-
-    def kernel(self, term: int) -> Kernel:
-        return self.estimator.kernel(term)
-
-    def targets(self, totals: Sequence[Moments], goal: Goal) -> tuple[int, ...] | None:
-        if not (totals and goal.has_tolerance):
-            return self.estimator.targets(totals, goal)
-        new = self.estimator.read(totals).summary
-        pooled = pool([*self.earlier, new])
-        if (growth := goal.growth(pooled)) is None:
-            return None
-        # The estimator sees only the new draws, so give it the tolerance that they must meet.
-        more = (growth - 1) * pooled.evaluations / new.evaluations
-        factor = goal.shortfall(new) / math.sqrt(1 + more)
-        if not 0 < factor < math.inf:
-            factor = 1.0
-        own = evolve(
-            goal,
-            abs_tol=goal.abs_tol and goal.abs_tol * factor,
-            rel_tol=goal.rel_tol and goal.rel_tol * factor,
-        )
-        return self.estimator.targets(totals, own)
 
 
 @define

@@ -16,7 +16,7 @@ from mcdsl._plan.readout import Reading, read
 _FIRST_ROUND = 4096
 _FIRST_ROUND_NANOSECONDS = 2e7
 _SMALLEST_FIRST_ROUND = 1024
-_LARGEST_REPLICATED_GROWTH = 4
+_LEAST_EVEN_GROWTH, _GREATEST_EVEN_GROWTH = 1.4, 4.0
 _PATIENCE_WITHOUT_A_READING = 2**24
 
 
@@ -91,5 +91,5 @@ class Term:
         growth = goal.growth(summary)
         if growth is not None and self.plan.points.replicated:
             # The error of even points falls faster than that of random ones, as 1/n or so.
-            return min(growth ** (1 / 3) / 2, _LARGEST_REPLICATED_GROWTH)
+            return min(max(math.cbrt(growth) / 2, _LEAST_EVEN_GROWTH), _GREATEST_EVEN_GROWTH)
         return growth
