@@ -147,6 +147,7 @@ class Algebra:
             if len(x.terms) == 2 and (solved := self._solve_ratio(x, strict)) is not None:
                 return solved
         solved = self._solve_monotone(x, strict) or self._solve_quadratic(x, strict)
+        solved = solved or self._solve_reciprocal(x, strict)
         return solved or Sum.of(Step(x, strict))
 
     def _solve_linear(self, x: Sum, strict: bool) -> Sum:
@@ -175,7 +176,11 @@ class Algebra:
             cases.append(self.times(*(_gate(each, False) for each in (a, -a, b, -b))))
         for up, down, side in ((a, b, logs), (b, a, -logs)):
             if (signs := self.times(_gate(up), _gate(-down))).terms:
-                gap = Sum.of(reals.log(up) - reals.log(-down))
+                gap = Sum.of(
+                    reals.log(-up / down)
+                    if up.known and down.known
+                    else reals.log(up) - reals.log(-down)
+                )
                 cases.append(self.times(signs, self._solve(side + gap, strict)))
         return added(cases)
 
@@ -191,6 +196,17 @@ class Algebra:
             gap = lone.inner - Sum.of(reals.exp(level))
             return self.above_zero(gap.scaled(real(scale.sign)), strict)
         return None
+
+    def _solve_reciprocal(self, x: Sum, strict: bool) -> Sum | None:
+        """Multiply by a variable that divides, on each side of its zero."""
+        if len(x.variables) != 1 or (variable := x.variables[0]).discrete:
+            return None
+        if Term({variable: -ONE}) not in x.terms:
+            return None
+        y = Sum.of(variable)
+        return self.choose(
+            self.above_zero(y), self._solve(x * y, strict), self._solve(-x * y, strict)
+        )
 
     def _solve_quadratic(self, x: Sum, strict: bool) -> Sum | None:
         if len(x.variables) != 1:

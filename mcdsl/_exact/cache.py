@@ -1,9 +1,12 @@
 """Remembering results, and failures too, by graph and laws."""
 
+import numbers
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, TypeVar
+
+import numpy as np
 
 from mcdsl._exact.errors import DivergenceError, OutOfReachError
 from mcdsl._exact.problem import Problem
@@ -42,7 +45,10 @@ def _is_plain(thing: Any) -> bool:
         return all(map(_is_plain, thing.values()))
     if isinstance(thing, list | tuple):
         return all(map(_is_plain, thing))
-    return not callable(thing) or is_sympy(thing)
+    if isinstance(thing, np.ndarray | numbers.Number | str | range | None) or is_sympy(thing):
+        return True
+    # A distribution of the user's own class may read globals.
+    return type(thing).__module__.startswith("scipy.")
 
 
 def remembered(key: Hashable | None, purpose: Hashable, find: Callable[[], _Result]) -> _Result:

@@ -17,6 +17,7 @@ from mcdsl._exact.ladder import Effort, budget_for, climb, guarded
 from mcdsl._exact.problem import Problem
 from mcdsl._exact.reals import Real
 from mcdsl._exact.rules import Rules
+from mcdsl._graph.capture import formula
 from mcdsl._graph.node import Node, evaluate, leaves, ordered, substitute
 from mcdsl._graph.ops import as_float, full
 from mcdsl._graph.traced import Traced, build
@@ -138,6 +139,10 @@ def _compiled(numbers: Sequence[Real], node: Node, like: Node) -> Node:
             return number.value
         if number.op.endswith("node"):
             return Traced(as_float(number.args[0]))
+        if number.op == "call":
+            return Traced(
+                formula(number.args[1], "a distribution function", value(number.args[0]).node)
+            )
         return _apply(number.op, [value(arg) for arg in number.args])
 
     def function() -> Any:

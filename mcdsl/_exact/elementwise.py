@@ -64,7 +64,7 @@ def apply(algebra: Algebra, node: Node, place: int, name: str, args: list[Sum]) 
             if any(step.inner.variables and _is_discrete(step.inner) for step in new):
                 _require_exact_ties(node, args)
         return result
-    if not all(scale.known for arg in args for scale in arg.terms.values()):
+    if not all(arg.known for arg in args):
         raise OutOfReachError(f"no rule covers {name}")
     if name in _JUMPING and all(map(_is_discrete, args)) and any(arg.variables for arg in args):
         _require_exact_ties(node, args)

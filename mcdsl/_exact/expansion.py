@@ -33,6 +33,7 @@ _FOLDS = {
     "all": np.logical_and,
 }
 _ALONG_AXES = (*_FOLDS, "sum", "mean", "cumsum", "sort", "median")
+_MOST_CASES = 8
 _ROWS_AT_ONCE = 64
 _WEIGHTS_IN_A_STEP = 2000
 
@@ -54,15 +55,18 @@ class Expansion:
         self.forms = LinearForms(self.root, normals)
         self.random: set[Node] = set()
         self.positive = set(positive)
-        for node in ordered([self.root]):
+        order = ordered([self.root])
+        for node in order:
             if node not in self.forms.fixed and (
                 node in problem.laws or not self.random.isdisjoint(node.args)
             ):
                 self.random.add(node)
             elif _keeps_positive(node, self.positive):
                 self.positive.add(node)
-        for node in self.random:
-            _require_readable(node)
+        for node in order:
+            if node in self.random:
+                _require_readable(node)
+                self._require_few_break_points(node)
         self._sums: dict[Place, Sum] = {}
         self._gaussians: dict[Any, Gaussian] = {}
         self._rows: dict[Place, Array] = {}
@@ -70,6 +74,17 @@ class Expansion:
         self._sources = functools.cache(sources)
         self._numbering = functools.cache(_numbering)
         self._marginals = functools.cache(lambda each: marginals(problem.laws[each], each.size))
+
+    def _require_few_break_points(self, node: Node) -> None:
+        """Give up at once on the likes of a running maximum, which has 2^steps cases."""
+        if _FOLDS.get(node.op.name) in (None, np.multiply) or self.problem.dimensions < _MOST_CASES:
+            return
+        axes = np.atleast_1d(node.params["axis"]) - 1
+        if math.prod(node.args[0].shape[axis] for axis in axes) >= _MOST_CASES and any(
+            each.op.name in ("cumsum", "cumprod", "matmul") and each in self.random
+            for each in ordered(node.args)
+        ):
+            raise OutOfReachError("it has too many break points")
 
     def sums(self) -> list[Sum]:
         self.algebra.budget.spend(self.root.size)

@@ -9,7 +9,7 @@ import sympy
 
 from mcdsl._exact.child import evaluated
 from mcdsl._exact.errors import OutOfReachError
-from mcdsl._exact.moments import interval_of
+from mcdsl._exact.moment import interval_of
 from mcdsl._exact.printing import to_sympy
 from mcdsl._exact.recognise import exact
 from mcdsl._exact.terms import Call, Exp, Log, Step, Sum, Term

@@ -26,6 +26,11 @@ def number_of(expr: Any, label: str) -> tuple[float, float]:
             f"{label}: {', '.join(unbound)} in the mean is unbound. "
             f"Give it a value with pipeline.bind({unbound[0]}=...)."
         )
+    if stats := sys.modules.get("sympy.stats"):
+        for kind in (stats.Variance, stats.Covariance):
+            expr = expr.replace(
+                lambda e, kind=kind: isinstance(e, kind), lambda e: e.rewrite(stats.Expectation)
+            )
     # sympy's own integrals can hang or be wrong, so they are the last resort.
     found = {part: mean for part in _outermost(expr) if (mean := _mean(part, label)) is not None}
     filled = expr.xreplace({part: sympy.Float(value, 30) for part, (value, _) in found.items()})

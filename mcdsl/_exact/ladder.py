@@ -30,7 +30,7 @@ from mcdsl._laws.inputs import Inputs
 Effort = Literal["rules", "quick", "full"]
 """The rules alone; those and quadrature in one dimension; or every route."""
 
-_STEPS = {"rules": 3_000, "quick": 20_000, "full": 150_000}
+_STEPS = {"rules": 1_500, "quick": 20_000, "full": 150_000}
 _STEPS_FOR_EACH_VALUE = 100
 _MOST_VALUES_TO_CONFIRM = 8
 _FEW_ATOMS = 4096
@@ -125,11 +125,13 @@ def _by_rules(problem: Problem, effort: Effort, expansions: list[list[Sum]]) -> 
     for merge in (True, False):
         algebra = Algebra(budget_for(problem.node, effort))
         expansion = Expansion(problem, algebra, merge)
+        rules = Rules(algebra)
         try:
+            if effort == "rules" and problem.node.size > 1:
+                _try_one_value(expansion, rules)
             sums = expansion.sums()
             expansion.require_faithful(sums)
             expansions.append(sums)
-            rules = Rules(algebra)
             numbers = [rules.of_sum(each).number for each in sums]
             found = result.symbolic(numbers.copy, problem.node.shape)
         except OutOfReachError:
@@ -144,6 +146,15 @@ def _by_rules(problem: Problem, effort: Effort, expansions: list[list[Sum]]) -> 
     ):
         _confirm_whole(problem, found.value)
     return found
+
+
+def _try_one_value(expansion: Expansion, rules: Rules) -> None:
+    """Find out on the budget of one value whether the rules will fail on many."""
+    budget = expansion.algebra.budget
+    kept, budget.left = budget.left, _STEPS["rules"]
+    with contextlib.suppress(DivergenceError):
+        rules.of_sum(expansion.at((expansion.root, expansion.root.size - 1)))
+    budget.left = kept
 
 
 def _confirm_whole(problem: Problem, value: Any) -> None:

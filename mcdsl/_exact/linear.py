@@ -127,7 +127,9 @@ def _times_transposed(weight: Array, matrix: Array) -> Any:
     if matrix.ndim == 1:
         return weight[..., None] * matrix
     flat = weight.reshape(-1, matrix.shape[1])
-    if np.count_nonzero(flat) > 16 * len(flat) and flat.size * len(matrix) > 1e7:
+    if flat.size * len(matrix) < 1e7 or len(matrix) < 16:
+        return np.einsum("...j,ij->...i", weight, matrix)
+    if np.count_nonzero(flat) > 16 * len(flat):
         from threadpoolctl import threadpool_limits
 
         with threadpool_limits(1):

@@ -55,14 +55,28 @@ def to_sympy(number: Real, digits: int = 400) -> Any:
             return sympy.Float(ratio, digits) if is_long else ratio
         if part.op == "sympy":
             return part.args[0]
-        return _FUNCTIONS[part.op](*map(convert, part.args))
+        written = _FUNCTIONS[part.op](*map(convert, part.args))
+        return _folded(written, digits)
 
     return convert(number)
 
 
+def _folded(expr: Any, digits: int) -> Any:
+    """Once a decimal is in it, an elementary number is shorter as one decimal."""
+    special = any(
+        not isinstance(each, sympy.exp | sympy.log) for each in expr.atoms(sympy.Function)
+    )
+    return expr.evalf(digits) if not special and expr.has(sympy.Float) else expr
+
+
 def _normal_cdf(x: Any) -> Any:
-    # Left to itself, sympy writes erfc(-x) as 2 - erfc(x), which cancels in the tail.
-    return sympy.erfc(sympy.expand_mul(-x / sympy.sqrt(2)), evaluate=False) / 2
+    # Left to itself, sympy would write erfc(-x) as 2 - erfc(x).
+    scaled = (
+        -x / sympy.sqrt(2).evalf(int(x._prec * 0.3))
+        if x.is_Float
+        else sympy.expand_mul(-x / sympy.sqrt(2))
+    )
+    return sympy.erfc(scaled, evaluate=False) / 2
 
 
 def _incomplete_beta(a: Any, b: Any, x: Any) -> Any:

@@ -26,8 +26,10 @@ _NODES, _WEIGHTS = legendre.leggauss(_ORDER)
 _TO_SERIES = (
     legendre.legvander(_NODES, _ORDER - 1).T * _WEIGHTS * (np.arange(_ORDER) + 0.5)[:, None]
 )
-# The series' last two coefficients, and its values at the panel's two ends.
-_CHECKS = np.vstack([_TO_SERIES[-2:], legendre.legvander([-1.0, 1.0], _ORDER - 1) @ _TO_SERIES])
+# The series' last two coefficients, and its values and slopes at the panel's two ends.
+_AT_ENDS = legendre.legvander([-1.0, 1.0], _ORDER - 1)
+_SLOPES = _AT_ENDS * np.arange(_ORDER) * np.arange(1, _ORDER + 1) / 2
+_CHECKS = np.vstack([_TO_SERIES[-2:], _AT_ENDS @ _TO_SERIES, _SLOPES @ _TO_SERIES])
 _GAP = (1 - _NODES[-1]) / 2
 _NARROWEST = 2e-12
 _POLE_DISTANCES = np.array([1e-6, 3e-8, 1e-9])
@@ -252,20 +254,22 @@ class _Nest:
         pieces = 2 if self.spacing is None else 4
         tolerance = self.tolerance * 0.2**level
         while len(lines):
-            panels, error = _panels(at, lines, low, high)
+            panels, error, noise = _panels(at, lines, low, high)
             mass = result[:, _MASS].copy()
             np.add.at(mass, lines, panels[:, _MASS])
             self.scales[level] = np.maximum(self.scales[level], (mass * weights[:, None]).max(0))
             if level:
                 # A line that adds next to nothing to the whole needs no accuracy of its own.
                 mass = np.fmax(mass, 1e-2 * self.scales[level] / weights[:, None])
-            rough = error > np.maximum(tolerance * mass[lines], 2 * panels[:, _ERROR])
+            rough = error > np.maximum(tolerance * mass[lines], 2 * panels[:, _ERROR] + noise)
             narrow = high - low < _NARROWEST * np.maximum(np.abs(low), 1)
             if (stuck := narrow & rough.any(axis=1)).any():
                 panels[stuck] = _near_pole(at, lines[stuck], low[stuck], high[stuck], panels[stuck])
             split = rough.any(axis=1) & ~narrow
             if split.sum() * pieces * _ORDER > self.points_left:
-                split[:] = False
+                # On a lone line the worst few go on, so that a pole is still found.
+                worst = np.argsort(np.where(split, -error.max(axis=1), 0), kind="stable")
+                split[worst[8 if len(self.axes) == 1 else 0 :]] = False
             panels[~stuck, _ERROR] += error[~stuck]
             np.add.at(result, lines[~split], panels[~split])
             cuts = np.linspace(low[split], high[split], pieces + 1, axis=1)
@@ -287,8 +291,8 @@ def _by_distinct_rows(draw: Callable[[Array], Array], scores: Array) -> Array:
 
 def _panels(
     at: Callable[[Array, Array], Array], lines: Array, low: Array, high: Array
-) -> tuple[Array, Array]:
-    """Gauss's rule on each panel, and its error.
+) -> tuple[Array, Array, Array]:
+    """Gauss's rule on each panel, its error, and the least error that can be hoped for.
 
     Two more points, just inside the ends, show a jump or a spike beyond the outermost nodes.
     """
@@ -302,10 +306,13 @@ def _panels(
     error = 0.0
     for field in (_VALUE, _UNDEFINED) if panels[:, _UNDEFINED].any() else (_VALUE,):
         checks = np.einsum("pnk,cn->pck", values[:, 1:-1, field], _CHECKS)
-        checks[:, 2:] = (checks[:, 2:] - values[:, [0, -1], field]) * _GAP
+        expected = checks[:, 2:4] - checks[:, 4:] * (inset / half)[:, None, None]
+        checks[:, 2:4] = (expected - values[:, [0, -1], field]) * _GAP
         scale = 1.0 if field == _VALUE else 1e-3 * panels[:, _MASS]
-        error = error + np.abs(checks).sum(axis=1) * 2 * half[:, None] * scale
-    return panels, np.asarray(error)
+        error = error + np.abs(checks[:, :4]).sum(axis=1) * 2 * half[:, None] * scale
+    # Rounding a node moves its value, and no splitting would cure that.
+    noise = np.abs(values[:, 1, _VALUE] - values[:, -2, _VALUE]) * 1e-15 * np.abs(low)[:, None]
+    return panels, np.asarray(error), noise
 
 
 def _near_pole(

@@ -16,6 +16,7 @@ from mcdsl._exact.reals import IMAGINARY_UNIT, PI, Real, exp, log, real, sqrt
 
 _ROUNDING = 5e-16
 _ROUNDING_OF_SUMS = 4e-15
+_ROUNDING_OF_LONG_SUMS = 1e-13
 _SHORT_DIGITS = 11
 _LARGEST_DENOMINATOR = 10**6
 _SIMPLE = 10**8
@@ -43,7 +44,10 @@ def exact_sum(number: float) -> Real:
     """The exact number for a sum that numpy has made, such as a variance."""
     if not math.isfinite(number):
         raise OutOfReachError("a coefficient overflows")
-    return _recognised(float(number), _ROUNDING_OF_SUMS)
+    found = _recognised(float(number), _ROUNDING_OF_SUMS)
+    if found.rational is not None and found.rational.denominator > _SIMPLE * 1000:
+        return _recognised(float(number), _ROUNDING_OF_LONG_SUMS)
+    return found
 
 
 def roughly(number: float) -> Real:

@@ -120,7 +120,7 @@ class Rules:
             gaussian = GaussianTerm(part, self.algebra.budget)
             number = gaussian.mean()
             self.algebra.budget.spend(10)
-            if number.known and not gaussian.interval.is_empty and not gaussian.confirms(number):
+            if part.known and not gaussian.interval.is_empty and not gaussian.confirms(number):
                 raise OutOfReachError(_UNCONFIRMED)
             return Mean(number)
         few = [each for each in variables if _has_few_atoms(each)]
@@ -134,7 +134,7 @@ class Rules:
             if not few:
                 raise
             mean = self._by_atoms(part, few[0])
-        if mean.number.known:
+        if part.known:
             self._confirm(part, complex(mean.number.value))
         return mean
 

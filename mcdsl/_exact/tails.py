@@ -4,7 +4,7 @@ import math
 
 from mcdsl import _laws as laws
 from mcdsl._exact.errors import DivergenceError, OutOfReachError
-from mcdsl._exact.moments import interval_of
+from mcdsl._exact.moment import interval_of
 from mcdsl._exact.terms import Exp, Term
 from mcdsl._exact.variables import Gaussian, Variable
 

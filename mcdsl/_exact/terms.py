@@ -41,7 +41,7 @@ class Step:
     inner: "Sum"
     strict: bool
 
-    @property
+    @cached_property
     def opposite(self) -> "Step":
         return Step(-self.inner, not self.strict)
 
@@ -88,6 +88,14 @@ class Term:
     @cached_property
     def steps(self) -> tuple[Step, ...]:
         return tuple(factor for factor in self.powers if isinstance(factor, Step))
+
+    @property
+    def known(self) -> bool:
+        """Whether it is free of the inputs that are held fixed."""
+        return all(
+            power.known and (isinstance(factor, Variable | Call) or factor.inner.known)
+            for factor, power in self.powers.items()
+        )
 
     @property
     def lone(self) -> Factor | None:
@@ -172,6 +180,10 @@ class Sum:
     @cached_property
     def variables(self) -> tuple[Variable, ...]:
         return unique(each for term in self.terms for each in term.variables)
+
+    @property
+    def known(self) -> bool:
+        return all(term.known and scale.known for term, scale in self.terms.items())
 
     @property
     def offset(self) -> Real:

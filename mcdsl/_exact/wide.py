@@ -21,7 +21,7 @@ _HERMITE = np.polynomial.hermite_e.hermegauss(60)
 def lognormal_mean(problem: Problem) -> Expectation | None:
     """None unless the node is linear in exponentials of linear forms, and uses many of them."""
     order = ordered([problem.node])
-    is_wide = any(each.op.name == "exp" and each.size >= _FEWEST_VALUES for each in order)
+    is_wide = any(each.size >= _FEWEST_VALUES for each in order if not each.is_constant)
     if not is_wide or any(law is not None for law in problem.laws.values()):
         return None
     inner, logarithms = LinearForms(problem.node, problem.laws), Logarithms()
@@ -33,7 +33,7 @@ def lognormal_mean(problem: Problem) -> Expectation | None:
                 lognormals[node] = logarithm
     outermost = [each for each in ordered([problem.node], lognormals) if each in lognormals]
     stand_ins = {each: leaf(f"value {k}", each.shape) for k, each in enumerate(outermost)}
-    if all(each.size < _FEWEST_VALUES for each in outermost):
+    if all(each.size < _FEWEST_VALUES for each in (problem.node, *outermost)):
         return None
     (root,) = substitute([problem.node], stand_ins)
     outer = LinearForms(root, [*stand_ins.values(), *problem.laws])

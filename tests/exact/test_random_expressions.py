@@ -1,0 +1,133 @@
+"""Derived means of random expressions, against a plain sum that shares no code with them."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from mcdsl import (
+    Beta,
+    Binomial,
+    Choice,
+    Exponential,
+    Gamma,
+    LogNormal,
+    Normal,
+    Poisson,
+    Uniform,
+    Weibull,
+)
+from mcdsl._exact import UnderivedError, integrate_out
+from mcdsl._graph.node import evaluate
+from tests.exact.support import derived, traced
+
+LAWS = [
+    (Normal(0.3, 1.2), stats.norm(0.3, 1.2)),
+    (Normal(), stats.norm()),
+    (LogNormal(0, 0.25), stats.lognorm(0.25)),
+    (Uniform(-1, 2), stats.uniform(-1, 3)),
+    (Exponential(2), stats.expon(scale=0.5)),
+    (Gamma(2.5, 0.4), stats.gamma(2.5, scale=0.4)),
+    (Beta(2, 3.5), stats.beta(2, 3.5)),
+    (Weibull(2), stats.weibull_min(2)),
+    (Poisson(1.5), stats.poisson(1.5)),
+    (Binomial(70, 0.02), stats.binom(70, 0.02)),
+    (Choice([-1, 0, 2], [0.2, 0.5, 0.3]), stats.rv_discrete(values=([-1, 0, 2], [0.2, 0.5, 0.3]))),
+]
+NUMBERS = st.sampled_from(["0", "1", "2", "0.5", "0.3", "(-1)", "(-0.7)", "1.25"])
+FORMS = [
+    *("({} + {})", "({} - {})", "({} * {})", "np.maximum({}, {})", "np.minimum({}, {})"),
+    *("np.abs({})", "np.sign({})", "np.square({})", "np.clip({}, -0.5, 1.5)", "np.cos({})"),
+    *("(1.0 * ({} > {}))", "(1.0 * ({} <= {}))", "np.where({} >= {}, {}, 0.5)"),
+    *("np.where(({} > 0.3) | ({} < -1), {}, 2)", "np.where(({} > 0) & ({} < 1), 1, {})"),
+    *("np.exp(np.clip({}, -9, 2))", "np.sqrt(np.abs({}))", "np.log(1 + np.abs({}))"),
+]
+SCORES = 12
+POINTS = 2**18
+
+
+def expressions(*names):
+    atoms = [text.format(name) for name in names for text in ("{}", "{}", "np.exp({} / 8)")]
+    return st.recursive(
+        st.one_of(st.sampled_from(atoms), NUMBERS),
+        lambda inner: st.builds(str.format, st.sampled_from(FORMS), inner, inner, inner),
+        max_leaves=14,
+    ).filter(
+        lambda text: all(name in text.replace("np.exp", "").replace("max", "") for name in names)
+    )
+
+
+def function(text, names):
+    return eval(f"lambda {names}: {text}", {"np": np})
+
+
+def grid(twin):
+    """The midpoint rule in normal scores. A jump costs it at most one cell's mass."""
+    if hasattr(twin, "pmf"):
+        atoms = np.arange(-1, 71)
+        return atoms, twin.pmf(atoms)
+    scores = (np.arange(POINTS // 2) + 0.5) * (2 * SCORES / POINTS)
+    knots = stats.norm.sf(scores)
+    weights = stats.norm.pdf(scores) * (2 * SCORES / POINTS)
+    return np.r_[twin.ppf(knots)[::-1], twin.isf(knots)], np.r_[weights[::-1], weights]
+
+
+@pytest.fixture(scope="module")
+def grids():
+    return [grid(twin) for _, twin in LAWS]
+
+
+def assert_matches(mean, error, values, weights):
+    values = np.broadcast_to(values, weights.shape)
+    slack = error + 1e-9 * (np.abs(values) @ weights) + 1e-13
+    if len(weights) == POINTS:
+        slack += np.abs(np.diff(values, 2)) @ weights[1:-1]
+    assert abs(mean - values @ weights) <= slack
+
+
+def check_mean(grids, text, which):
+    f, (draws, weights) = function(text, "x"), grids[which]
+    mean = derived(f, LAWS[which][0])
+    assert_matches(mean.value, mean.error, f(draws), weights)
+    try:
+        by_rules = derived(f, LAWS[which][0], "rules")
+    except UnderivedError:
+        return
+    assert_matches(by_rules.value, 0, f(draws), weights)
+
+
+def check_conditional_mean(grids, text, which):
+    f, (draws, weights) = function(text, "x, y"), grids[which]
+    node, inputs = traced(f, (LAWS[which][0], Normal()))
+    x, y = inputs.draw.nodes
+    try:
+        (found,) = integrate_out([node], x, inputs, "f")
+    except UnderivedError:
+        return
+    held = np.array([-3.1, -0.41, 0.77, 4.3])
+    for value, mean in zip(held, evaluate([found], {y: held})[0], strict=True):
+        assert_matches(mean, 0, f(draws, value), weights)
+
+
+WHICH = st.integers(0, len(LAWS) - 1)
+
+
+@settings(max_examples=80)
+@given(expressions("x"), WHICH)
+def test_means(grids, text, which):
+    check_mean(grids, text, which)
+
+
+@settings(max_examples=40)
+@given(expressions("x", "y"), WHICH)
+def test_conditional_means(grids, text, which):
+    check_conditional_mean(grids, text, which)
+
+
+@pytest.mark.sweep
+@settings(max_examples=400)
+@given(expressions("x"), expressions("x", "y"), WHICH)
+def test_many_more(grids, one, two, which):
+    check_mean(grids, one, which)
+    check_conditional_mean(grids, two, which)
