@@ -75,13 +75,15 @@ def axis_of(law: Any) -> Axis:
 
 def _from_density(law: Any) -> Callable[[Array], Array]:
     hints = np.quantile(law.sample(fixed_rng(), 256), np.linspace(0, 1, 9))
-    table = DensityTable.of(lambda x: np.exp(law.log_density(x)), *map(float, law.support), hints)
+    low, high = map(float, law.support)
+    table = DensityTable.of(lambda x: np.exp(law.log_density(x)), low, high, hints)
     if not abs(table.total - 1) < 1e-10:
         raise NotImplementedError
 
     def from_normal(score: Array) -> Array:
         tail = normal_to_uniform(-np.abs(score))
-        return np.where(score < 0, table.quantile(tail, False), table.quantile(tail, True))
+        lower, upper = (np.asarray(table.quantile(tail, side)) for side in (False, True))
+        return np.where(score < 0, lower, upper)
 
     return from_normal
 

@@ -61,7 +61,7 @@ def _difference(a: Array, b: Array) -> Array:
 def _gaps(values: Array) -> Array:
     row = values.reshape(len(values), -1)
     first, second = np.triu_indices(row.shape[1], 1)
-    return row[:, first] - row[:, second]  # type: ignore[no-any-return]
+    return row[:, first] - row[:, second]
 
 
 def break_points(
@@ -116,7 +116,7 @@ def _one_sign(
 ) -> Array:
     each = scores.shape[1]
     sides = signs(np.repeat(lines, each), axis.draw(scores.ravel()))
-    return sides[np.arange(len(sides)), np.repeat(which, each)].reshape(scores.shape)
+    return np.reshape(sides[np.arange(len(sides)), np.repeat(which, each)], scores.shape)
 
 
 def _bisected(

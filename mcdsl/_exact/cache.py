@@ -55,7 +55,7 @@ def remembered(key: Hashable | None, purpose: Hashable, find: Callable[[], _Resu
     if key is None:
         return find()
     with _lock:
-        entry = _entries.get((key, purpose))
+        entry: Any = _entries.get((key, purpose))
     if entry is None:
         try:
             entry = (None, find())

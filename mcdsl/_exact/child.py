@@ -15,14 +15,18 @@ _TIME_TO_START = 20.0
 
 
 def evaluated(expression: Any, task: str, seconds: float = TIME_LIMIT) -> Any:
-    """The result of one of the tasks below, or None if sympy fails or runs out of time."""
+    """A result and its value, or None if sympy fails or runs out of time.
+
+    `task` is "formula" for a simplified closed form, "value" for whatever `doit` gives, or
+    "number" for sympy's own quadrature.
+    """
     try:
-        request = pickle.dumps((expression, task, seconds))
+        request = pickle.dumps(expression)
         paths = os.pathsep.join(path for path in sys.path if isinstance(path, str) and path)
         # Fixing the hashes fixes the order in which sympy tries things.
         environment = {**os.environ, "PYTHONPATH": paths, "PYTHONHASHSEED": "0"}
         finished = subprocess.run(
-            [sys.executable, "-P", __file__],
+            [sys.executable, "-P", __file__, task, str(seconds)],
             input=request,
             capture_output=True,
             env=environment,
@@ -41,14 +45,14 @@ def evaluated(expression: Any, task: str, seconds: float = TIME_LIMIT) -> Any:
         return None
 
 
-def _serve() -> None:
+def _serve(task: str, seconds: str) -> None:
     import faulthandler
 
     import sympy
 
-    expression, task, seconds = pickle.load(sys.stdin.buffer)
     # This ends the process even inside one long C call, and even if the caller was killed.
-    faulthandler.dump_traceback_later(seconds, exit=True)
+    faulthandler.dump_traceback_later(float(seconds), exit=True)
+    expression = pickle.load(sys.stdin.buffer)
     result = expression if task == "number" else expression.doit()
     if task == "formula":
         if result.has(sympy.Integral, sympy.Sum):
@@ -60,4 +64,4 @@ def _serve() -> None:
 
 
 if __name__ == "__main__":
-    _serve()
+    _serve(*sys.argv[1:])

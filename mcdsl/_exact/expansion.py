@@ -12,7 +12,13 @@ from mcdsl._exact.algebra import Algebra
 from mcdsl._exact.elementwise import apply
 from mcdsl._exact.errors import OutOfReachError
 from mcdsl._exact.linear import MIXING, REARRANGING, LinearForms, sources, with_logarithms_taken
-from mcdsl._exact.problem import TYPICAL_PROBES, Problem, has_independent_coordinates, marginals
+from mcdsl._exact.problem import (
+    TYPICAL_PROBES,
+    Problem,
+    has_independent_coordinates,
+    is_time_loop,
+    marginals,
+)
 from mcdsl._exact.reals import HALF, ONE, Real
 from mcdsl._exact.recognise import exact, exact_sum
 from mcdsl._exact.statistics import Statistics
@@ -240,7 +246,7 @@ class Expansion:
             ranks = [(len(args) + 1) // 2, len(args) // 2 + 1]
         else:
             ranks = [int(np.unravel_index(place, node.shape)[node.params["axis"] - 1]) + 1] * 2
-        found = [self.statistics and self.statistics.ranked(args, rank) for rank in ranks]
+        found = [self.statistics.ranked(args, rank) if self.statistics else None for rank in ranks]
         if found[0] is None or found[1] is None:
             raise OutOfReachError(f"no rule covers this {node.op.name}")
         return (found[0] + found[1]).scaled(HALF)
@@ -248,7 +254,9 @@ class Expansion:
     def require_faithful(self, sums: Sequence[Sum]) -> None:
         """Refuse sums that differ from the graph on the probes."""
         probes = self.problem.probes
-        flattened = {each: probe.reshape(len(probe), -1) for each, probe in probes.items()}
+        flattened: dict[Any, Array] = {
+            each: probe.reshape(len(probe), -1) for each, probe in probes.items()
+        }
         normals = [flattened[each] for each in self.forms.starts]
         draws: Draws = {**flattened, None: np.hstack(normals) if normals else np.zeros(0)}
         (wanted,) = evaluate([self.problem.node], probes)
@@ -273,7 +281,7 @@ def _numbering(shape: tuple[int, ...], into: tuple[int, ...]) -> Array:
 
 def _require_readable(node: Node) -> None:
     name = node.op.name
-    if name in ("opaque", "item"):
+    if name in ("opaque", "item") or is_time_loop(node):
         raise OutOfReachError("it cannot be traced, so no rule can read it")
     if name in ("argmax", "argmin", "argsort", "real", "imag") or node.dtype.kind not in "biuf":
         raise OutOfReachError(f"no rule covers its use of {name}")

@@ -112,7 +112,8 @@ def _of_random(part: Any) -> Any:
 
 def _of_integral(part: Any) -> Any:
     """An integral over a box, as a mean under uniform laws and, on infinite sides, Cauchy's."""
-    body, symbols, laws = part.function, [], []
+    body, symbols = part.function, []
+    laws: list[Any] = []
     if _outermost(body) or any(len(limit) != 3 for limit in part.limits):
         return None
     for symbol, start, stop in part.limits:

@@ -112,11 +112,11 @@ def climb(problem: Problem, effort: Effort) -> Expectation:
     if problem.is_opaque and not integral.mass.all():
         raise OutOfReachError("it cannot be traced, and was zero wherever quadrature looked")
     shape = problem.node.shape
-    value, error = (result.shaped(each, shape) for each in (integral.value, integral.error))
+    value, bound = (result.shaped(each, shape) for each in (integral.value, integral.error))
     if effort != "full" or not expansions or problem.dimensions > 1 or shape:
-        return Expectation(value, None, "numeric", error)
+        return Expectation(value, None, "numeric", bound)
     return result.Deferred.of(
-        value, error, None, functools.partial(_by_sympy, expansions[0][0], integral)
+        value, bound, None, functools.partial(_by_sympy, expansions[0][0], integral)
     )
 
 

@@ -101,7 +101,7 @@ class LinearForms:
             if len(np.unique(where[taken])) == taken.sum():
                 part[:, where[taken]] = weight.reshape(count, -1)[:, taken]
             else:
-                np.add.at(part, (slice(None), where[taken]), weight.reshape(count, -1)[:, taken])
+                np.add.at(part.T, where[taken], weight.reshape(count, -1)[:, taken].T)
             return part.reshape(count, *arg.shape)
         if name == "matmul":
             return _times_transposed(weight, node.args[1].value)

@@ -148,7 +148,7 @@ def _student(moment: Moment, df: Real) -> Real:
             DivergenceError(TOO_HEAVY) if low is None or high is None else OutOfReachError(NO_RULE)
         )
     half = df ** (real(degree) / 2) * gamma(b) * gamma(a) / (2 * reals.sqrt(PI) * gamma(df / 2))
-    parity = (-1) ** degree
+    parity = -1 if degree % 2 else 1
 
     def above(x: Real) -> Real:
         beyond = _beta_below(a, b, df / (df + x * x))

@@ -12,7 +12,7 @@ from attrs import evolve, frozen
 from mcdsl._exact.errors import OutOfReachError
 from mcdsl._graph.capture import formula
 from mcdsl._graph.node import Node, constant, evaluate, leaf, leaves, ordered, substitute
-from mcdsl._graph.ops import as_float, make
+from mcdsl._graph.ops import OPS, as_float, make
 from mcdsl._laws import Choice, Normal, Transformed, Uniform
 from mcdsl._laws.base import Law
 from mcdsl._laws.independent import Independent
@@ -44,6 +44,8 @@ class Problem:
         used = {each: laws[each] for each in leaves([node]) if each in laws}
         replacements = {each: _simplest(each, law, simple, label) for each, law in used.items()}
         (node,) = substitute([node], replacements)
+        if any(map(is_time_loop, ordered(replacements.values()))):
+            raise OutOfReachError("no rule can follow a path that is built step by step")
         return cls(node, {each: simple[each] for each in leaves([node]) if each in simple})
 
     @property
@@ -94,6 +96,12 @@ class Problem:
         if not np.allclose(before * 1.0, after * 1.0, rtol=1e-9, atol=0, equal_nan=True):
             raise OutOfReachError("its integers overflow (convert the draw with .astype(float))")
         return Problem(done[self.node], self.laws)
+
+
+def is_time_loop(node: Node) -> bool:
+    """Whether a process brought this operation, which then works along a whole path."""
+    known = node.op.name in ("leaf", "constant", "opaque", *OPS)
+    return not known and not isinstance(node.op.function, np.ufunc)
 
 
 def _may_overflow(node: Node) -> bool:

@@ -91,7 +91,7 @@ def integrate(
 
 
 def _density(score: Array) -> Array:
-    return np.exp(-0.5 * score * score) / math.sqrt(2 * math.pi)  # type: ignore[no-any-return]
+    return np.asarray(np.exp(-0.5 * score * score) / math.sqrt(2 * math.pi))
 
 
 class _Nest:
@@ -165,7 +165,7 @@ class _Nest:
     def _sum(self, level: int, axis: Atoms, outer: Sequence[Array], weights: Array) -> Array:
         draws = np.broadcast_to(axis.values, (len(weights), len(axis.values)))
         terms = self._at(level, outer, weights, draws, axis.masses[None])
-        result = terms.sum(axis=1)
+        result: Array = terms.sum(axis=1)
         result[:, _ERROR] += axis.doubt * result[:, _MASS]
         if len(self.axes) == 1:
             # Far along a tail a value may just overflow, but at an end of the support it cannot.
@@ -200,7 +200,7 @@ class _Nest:
             lines, places = np.r_[lines, sought[found[0]]], np.r_[places, found[1]]
         order = np.lexsort((places, lines))
         lines, places = lines[order], places[order]
-        kept = (lines[1:] == lines[:-1]) & (places[1:] > places[:-1])
+        kept = (lines[1:] == lines[:-1]) & (np.diff(places) > 1e-300)
         result = self._refine(
             level, at, weights, lines[1:][kept], places[:-1][kept], places[1:][kept]
         )
@@ -225,7 +225,8 @@ class _Nest:
         )
         scale = np.maximum(self.scales[level], (masses.max(axis=1) * weights[:, None]).max(axis=0))
         most = np.maximum(heights, self.heights[level]) * weights[:, None]
-        return np.flatnonzero((most >= 1e-3 * self.tolerance * scale).any(axis=1))
+        negligible = (most > 0) & (most < 1e-3 * self.tolerance * scale)
+        return np.flatnonzero(~negligible.all(axis=1) | (weights > 1e-7))
 
     def _grids(self, axis: Scores) -> tuple[Array, Array]:
         """The scores at which to look for break points and tails, and the first panels' edges."""

@@ -34,7 +34,8 @@ def exact(number: Any) -> Real:
     if not isinstance(number, float | np.floating) or not math.isfinite(number):
         raise OutOfReachError(f"it holds the constant {number}")
     # What lies just beside 1 was put there on purpose, as in 1 - 2**-53.
-    found = _recognised(float(number), 0.0 if abs(abs(number) - 1) < 1e-12 else _ROUNDING)
+    plain = float(number)
+    found = _recognised(plain, 0.0 if abs(abs(plain) - 1) < 1e-12 else _ROUNDING)
     if expr is not None and found.rational is not None and not expr.is_Float:
         return Real("sympy", expr)
     return found

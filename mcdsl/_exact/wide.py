@@ -83,7 +83,7 @@ def _means(node: Node, logarithm: Node, forms: LinearForms, problem: Problem) ->
         and np.allclose(factors, np.exp(variances / 2), rtol=1e-9, atol=0)
     ):
         return np.full(node.size, np.nan)
-    return np.exp(centres + variances / 2)  # type: ignore[no-any-return]
+    return np.exp(centres + variances / 2)
 
 
 def _geometric_series(terms: Array) -> Real | None:

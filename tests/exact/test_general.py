@@ -27,7 +27,8 @@ def test_from_a_thread_of_a_script_with_no_main_guard(tmp_path):
 import threading
 from mcdsl import Uniform, expectation
 print("started")
-threading.Thread(target=lambda: print(expectation(lambda u: 1 / (1 + u * u), Uniform()).expr)).start()
+def work(): print(expectation(lambda u: 1 / (1 + u * u), Uniform()).expr)
+threading.Thread(target=work).start()
 """
     assert run_script(tmp_path, text) == ["started", "pi/4"]
 
@@ -47,7 +48,7 @@ def test_an_endless_task_is_stopped_and_leaves_no_process():
     before = set(psutil.Process().children(recursive=True))
     endless = sympy.Pow(3, sympy.Pow(9, 10, evaluate=False), evaluate=False)
     with ThreadPoolExecutor(1) as pool:
-        assert pool.submit(child.evaluated, endless, "value", 0.2).result(timeout=60) is None
+        assert pool.submit(child.evaluated, endless, "value", 0.2).result(timeout=15) is None
     assert set(psutil.Process().children(recursive=True)) <= before
 
 

@@ -5,10 +5,10 @@ import pytest
 import sympy
 from sympy import stats
 
-from mcdsl import ArgumentError, MeanError, Normal, StudentT
-from mcdsl._exact import NoMeanError, given_mean
+from mcdsl import SDE, ArgumentError, MeanError, Normal, StudentT
+from mcdsl._exact import NoMeanError, UnderivedError, given_mean
 from tests.exact.known_means import Phi, U, Z, hinge, path, phi
-from tests.exact.support import traced
+from tests.exact.support import derived, traced
 
 x = sympy.Symbol("x")
 X = stats.Normal("X", 0, 1)
@@ -101,3 +101,11 @@ def test_what_cannot_be_checked_is_accepted():
 def test_bad_means(mean, advice):
     with pytest.raises(ArgumentError, match=advice):
         given(mean, lambda z: z, Z)
+
+
+@pytest.mark.parametrize("steps", [2, 32])
+def test_a_discretised_process_has_only_a_given_mean(steps):
+    process = SDE(lambda t, s: 0.05 * s, lambda t, s: 0.2 * s, 100, T=1, steps=steps)
+    assert given(105.127, lambda s: s[:, -1], process).value == 105.127
+    with pytest.raises(UnderivedError, match="mean="):
+        derived(lambda s: s[:, -1], process)

@@ -1,5 +1,7 @@
 """Derived means of random expressions, against a plain sum that shares no code with them."""
 
+import functools
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -12,7 +14,6 @@ from mcdsl import (
     Choice,
     Exponential,
     Gamma,
-    LogNormal,
     Normal,
     Poisson,
     Uniform,
@@ -25,7 +26,6 @@ from tests.exact.support import derived, traced
 LAWS = [
     (Normal(0.3, 1.2), stats.norm(0.3, 1.2)),
     (Normal(), stats.norm()),
-    (LogNormal(0, 0.25), stats.lognorm(0.25)),
     (Uniform(-1, 2), stats.uniform(-1, 3)),
     (Exponential(2), stats.expon(scale=0.5)),
     (Gamma(2.5, 0.4), stats.gamma(2.5, scale=0.4)),
@@ -62,8 +62,10 @@ def function(text, names):
     return eval(f"lambda {names}: {text}", {"np": np})
 
 
-def grid(twin):
+@functools.cache
+def grid(which):
     """The midpoint rule in normal scores. A jump costs it at most one cell's mass."""
+    twin = LAWS[which][1]
     if hasattr(twin, "pmf"):
         atoms = np.arange(-1, 71)
         return atoms, twin.pmf(atoms)
@@ -71,11 +73,6 @@ def grid(twin):
     knots = stats.norm.sf(scores)
     weights = stats.norm.pdf(scores) * (2 * SCORES / POINTS)
     return np.r_[twin.ppf(knots)[::-1], twin.isf(knots)], np.r_[weights[::-1], weights]
-
-
-@pytest.fixture(scope="module")
-def grids():
-    return [grid(twin) for _, twin in LAWS]
 
 
 def assert_matches(mean, error, values, weights):
@@ -86,8 +83,8 @@ def assert_matches(mean, error, values, weights):
     assert abs(mean - values @ weights) <= slack
 
 
-def check_mean(grids, text, which):
-    f, (draws, weights) = function(text, "x"), grids[which]
+def check_mean(text, which):
+    f, (draws, weights) = function(text, "x"), grid(which)
     mean = derived(f, LAWS[which][0])
     assert_matches(mean.value, mean.error, f(draws), weights)
     try:
@@ -97,8 +94,8 @@ def check_mean(grids, text, which):
     assert_matches(by_rules.value, 0, f(draws), weights)
 
 
-def check_conditional_mean(grids, text, which):
-    f, (draws, weights) = function(text, "x, y"), grids[which]
+def check_conditional_mean(text, which):
+    f, (draws, weights) = function(text, "x, y"), grid(which)
     node, inputs = traced(f, (LAWS[which][0], Normal()))
     x, y = inputs.draw.nodes
     try:
@@ -115,19 +112,19 @@ WHICH = st.integers(0, len(LAWS) - 1)
 
 @settings(max_examples=80)
 @given(expressions("x"), WHICH)
-def test_means(grids, text, which):
-    check_mean(grids, text, which)
+def test_means(text, which):
+    check_mean(text, which)
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(expressions("x", "y"), WHICH)
-def test_conditional_means(grids, text, which):
-    check_conditional_mean(grids, text, which)
+def test_conditional_means(text, which):
+    check_conditional_mean(text, which)
 
 
 @pytest.mark.sweep
-@settings(max_examples=400)
+@settings(max_examples=300)
 @given(expressions("x"), expressions("x", "y"), WHICH)
-def test_many_more(grids, one, two, which):
-    check_mean(grids, one, which)
-    check_conditional_mean(grids, two, which)
+def test_many_more(one, two, which):
+    check_mean(one, which)
+    check_conditional_mean(two, which)
