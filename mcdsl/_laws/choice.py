@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mcdsl._errors import ArgumentError
+from mcdsl._errors import ArgumentError, LimitError
 from mcdsl._laws.base import Law, Noise, normal_to_uniform, sum_over_coordinates
 from mcdsl._laws.mass_table import MassTable
 from mcdsl._laws.scalar import PROBABILITY, numeric, size_shape
@@ -16,6 +16,8 @@ from mcdsl._types import Array, Shape
 from mcdsl._values import is_sympy, snapshot, spell, value_class
 
 _SLACK = 1e-7
+_LONGEST_RANGE = 20_000_000
+_P_RULE = "probabilities that add up to 1 (divide weights by their sum)"
 
 
 @value_class
@@ -195,10 +197,14 @@ class Choice(Law):
         return np.where(chance > 0, np.log(chance / left), -np.inf).sum(axis=1)
 
 
-_P_RULE = "probabilities that add up to 1 (divide weights by their sum)"
-
-
 def _as_outcomes(values: Any) -> Array:
+    if isinstance(values, range):
+        if len(values) > _LONGEST_RANGE:
+            raise LimitError(
+                f"Choice: {values} is over the limit of {_LONGEST_RANGE:,} values. "
+                "Use scipy.stats.randint(low, high)."
+            )
+        values = np.arange(values.start, values.stop, values.step)
     try:
         array = np.array(values)
     except ValueError:

@@ -23,6 +23,11 @@ _ROUNDS = 64
 _SPLITS_PER_ROUND = 192
 
 
+def times(matrix: Array, columns: Array) -> Any:
+    """`matrix @ columns` without BLAS, whose rounding can depend on its number of threads."""
+    return np.einsum("...i,ij->...j", matrix, columns)
+
+
 @frozen(eq=False)
 class DensityTable:
     """Panels of a density, which need not be normalised.
@@ -69,10 +74,10 @@ class DensityTable:
             values = np.insert(values, rough + 1, on_panels(middles, ends), axis=1)
             edges = np.insert(edges, rough + 1, middles)
         values *= np.diff(edges) / 2
-        masses = _WEIGHTS @ values
+        masses = times(_WEIGHTS, values)
         below = np.append(0, np.cumsum(masses))
         above = np.append(np.cumsum(masses[::-1])[::-1], 0)
-        return cls(edges, chebyshev.chebint(_FIT @ values, lbnd=-1), below, above)
+        return cls(edges, chebyshev.chebint(times(_FIT, values), lbnd=-1), below, above)
 
     def cdf(self, x: Any) -> Any:
         x = np.clip(x, self.edges[0], self.edges[-1])
@@ -134,9 +139,9 @@ def _first_edges(density: Function, low: float, high: float, hints: Iterable[flo
 def _roughest(edges: Array, values: Array) -> Array:
     """The panels to split next: those whose series is furthest from converged."""
     widths = np.diff(edges)
-    masses = _WEIGHTS @ values * widths / 2
+    masses = times(_WEIGHTS, values) * widths / 2
     tails = np.minimum(np.cumsum(masses), np.cumsum(masses[::-1])[::-1])
-    errors = np.abs(_FIT[-3:] @ values).sum(axis=0) * widths
+    errors = np.abs(times(_FIT[-3:], values)).sum(axis=0) * widths
     spacing = np.spacing(np.maximum(np.abs(edges[:-1]), np.abs(edges[1:])))
     allowed = tails * np.where(tails > 1e-20 * masses.sum(), 1e-12, 1e-7) + _NEGLIGIBLE
     allowed += 4 * spacing * np.ptp(values, axis=0)

@@ -62,8 +62,8 @@ class Envelope:
         if noise.size == 1:
             scores, weights = _GRID[:, None], np.exp(-(_GRID**2) / 2)
             ratios = at(scores)
-            mass = float(ratios @ weights / weights.sum())
-            error = float(np.abs(np.diff(ratios)) @ weights[1:] / weights.sum())
+            mass = float(np.average(ratios, weights=weights))
+            error = float(np.average(np.abs(np.diff(ratios)), weights=weights[1:]))
         else:
             scores = rng.standard_normal((n + n // 4, noise.size))
             scores[n:] *= np.linspace(0, _REACH / 2, n // 4)[:, None]

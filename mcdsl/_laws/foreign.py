@@ -280,6 +280,15 @@ class ForeignCounts(_Foreign):
         least, most = (
             np.clip(end, -_LARGEST_COUNT, _LARGEST_COUNT).astype(np.int64) for end in self.support
         )
+        if self.source.has("quantile"):
+            guess = np.nan_to_num(self.source.inverse(np.maximum(tail, 2**-53), upper))
+            guess = np.clip(guess, least, most).astype(np.int64)
+            right = reached(guess) & ((guess == least) | ~reached(guess - 1))
+            if right.all():
+                return guess
+            if not self.source.shape and right.any():
+                guess[~right] = self._source_inverse(tail[~right], upper)
+                return guess
         # Some libraries add up every mass below a count, so look no further out than needed.
         reach = np.full(tail.shape, 16)
         start = np.clip(0, least, most)

@@ -100,6 +100,9 @@ def _frozen_law(family: Any, args: tuple[Any, ...], keywords: dict[str, Any]) ->
         return Uniform(loc, _plain(np.add(loc, scale)))
     if hasattr(family, "xk") and not np.ndim(loc):
         return Choice(family.xk + loc, family.pk)
+    if name == "levy_stable":
+        # Its `loc` and `scale` are no plain shift and stretch, and it has settings of its own.
+        is_stock, shapes, loc, scale = False, (*shapes, loc, scale), 0, 1
     # scipy's vonmises repeats its density along the whole line. One period is a law.
     family = stats.vonmises_line if name == "vonmises" else stock if is_stock else family
     source = Frozen(family, shapes)

@@ -14,6 +14,7 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._laws.base import normal_to_uniform
+from mcdsl._laws.density_table import times
 from mcdsl._laws.scalar import ScalarLaw
 from mcdsl._types import Array, Function
 
@@ -46,13 +47,20 @@ class Scale:
             return -np.log((self.high - x) / (self.high - self.centre))
         return np.arcsinh((x - self.centre) / self.spread)
 
-    def restore(self, y: Array) -> Any:
+    def restore(self, y: Array) -> Array:
+        """The inverse of `flatten`, written over `y`."""
         if self.low > -math.inf:
-            x = np.exp(y) * (self.centre - self.low) + self.low
-            return x if self.high == math.inf else np.minimum(x, self.high)
-        if self.high < math.inf:
-            return self.high - np.exp(-y) * (self.high - self.centre)
-        return np.sinh(y) * self.spread + self.centre
+            np.exp(y, out=y)
+            factor, shift = self.centre - self.low, self.low
+        elif self.high < math.inf:
+            np.exp(np.negative(y, out=y), out=y)
+            factor, shift = self.centre - self.high, self.high
+        else:
+            np.sinh(y, out=y)
+            factor, shift = self.spread, self.centre
+        y *= factor
+        y += shift
+        return y if self.high == math.inf else np.minimum(y, self.high, out=y)
 
 
 @frozen(eq=False)
@@ -72,27 +80,30 @@ class QuantileTable:
         exact = at_log_odds(law, places / _PIECES_PER_UNIT - _REACH)
         knots, checks = exact[: _DEGREE + 1], exact[_DEGREE + 1 :]
         flat = scale.flatten(knots)
-        coefficients = np.linalg.inv(np.vander(_KNOTS)) @ (flat - flat[0])
+        coefficients = times(np.linalg.inv(np.vander(_KNOTS)), flat - flat[0])
         coefficients[-1] = flat[0]
-        error = scale.restore(np.vander(_CHECKS, _DEGREE + 1) @ coefficients) - checks
+        error = scale.restore(times(np.vander(_CHECKS, _DEGREE + 1), coefficients)) - checks
         slope = (knots[-1] - knots[0]) * _PIECES_PER_UNIT
         fits = np.abs(error) <= _TOLERANCE * slope + _ROUNDING * np.abs(checks)
         coefficients[:, ~fits.all(axis=0)] = np.nan
         return cls(np.pad(coefficients, [(0, 0), (1, 1)], constant_values=np.nan), scale)
 
-    def __call__(self, log_odds: Array, law: ScalarLaw) -> Any:
-        place = log_odds * _PIECES_PER_UNIT
+    def __call__(self, noise: Array, log_odds: Function, law: ScalarLaw) -> Array:
+        # One allocation: with several, the allocator hands pages back and faults them in again.
+        place, term, piece = np.empty((3, len(noise)))
+        piece = piece.view(np.int64)
+        log_odds(noise, place)
+        place *= _PIECES_PER_UNIT
         place += _REACH * _PIECES_PER_UNIT + 1
-        start = np.floor(place)
-        piece = start.astype(np.intp)
-        place -= start
+        piece[:] = np.floor(place, out=term)
+        place -= term
         total = self.coefficients[0].take(piece, mode="clip")
         for row in self.coefficients[1:]:
             total *= place
-            total += row.take(piece, mode="clip", out=start)
+            total += row.take(piece, mode="clip", out=term)
         x = self.scale.restore(total)
-        if (missed := np.isnan(x)).any():
-            x[missed] = at_log_odds(law, log_odds[missed])
+        if len(missed := np.flatnonzero(np.isnan(x))):
+            x[missed] = at_log_odds(law, log_odds(noise[missed], np.empty(len(missed))))
         return x
 
 
@@ -159,16 +170,19 @@ class TabulatedLaw(ScalarLaw):
             return exact(noise)
         with np.errstate(all="ignore"):
             return by_marginal(
-                self._columns, lambda law, x: law._table(log_odds(x), law), noise, self.draw_shape
+                self._columns, lambda law, x: law._table(x, log_odds, law), noise, self.draw_shape
             )
 
     def transform(self, noise: Any) -> Any:
-        return self._looked_up(lambda u: np.log(u / (1 - u)), noise, self.quantile)
+        return self._looked_up(_log_odds_of_uniform, noise, self.quantile)
 
     def from_normal(self, normal: Any) -> Any:
         return self._looked_up(_log_odds_of_normal, normal, super().from_normal)
 
 
-def _log_odds_of_normal(normal: Array) -> Any:
-    tail = normal_to_uniform(-np.abs(normal))
-    return np.copysign(np.log((1 - tail) / tail), normal)
+def _log_odds_of_uniform(uniform: Array, out: Array) -> Any:
+    return np.log(np.divide(uniform, np.subtract(1, uniform, out), out), out)
+
+
+def _log_odds_of_normal(normal: Array, out: Array) -> Any:
+    return np.copysign(_log_odds_of_uniform(normal_to_uniform(-np.abs(normal)), out), normal, out)

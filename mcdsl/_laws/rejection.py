@@ -13,6 +13,7 @@ from mcdsl._laws.base import Law, unbound_error
 from mcdsl._laws.density_table import DensityTable
 from mcdsl._laws.envelope import Envelope
 from mcdsl._laws.held_function import HeldFunction, require_function
+from mcdsl._laws.overflow import overflow_as_nan, quiet_before_nan
 from mcdsl._laws.scalar import POSITIVE, numeric
 from mcdsl._types import Array, Shape
 from mcdsl._values import spell, value_class
@@ -21,6 +22,7 @@ _LEAST_ACCEPTANCE = 1e-5
 _ROUNDING = 1e-9
 _MOST_VALUES = 2**16
 _PATIENCE = 50
+_OUTWARD_SCORES = np.linspace(0, 9, 256)
 _MOST_COUNTS = 2**20
 
 
@@ -110,7 +112,8 @@ class Rejection(Law):
 
     @functools.cached_property
     def _function(self) -> HeldFunction:
-        return HeldFunction(self.density, self.proposal, f"Rejection({spell(self.density)}, ...)")
+        label = f"Rejection({spell(self.density)}, ...)"
+        return HeldFunction(overflow_as_nan(self.density), self.proposal, label)
 
     def _values(self, draws: Array) -> Array:
         values = self._function(draws)
@@ -130,13 +133,28 @@ class Rejection(Law):
         ratios = np.exp(np.log(values) - log_proposal)
         if np.isfinite(ratios).all():
             return np.asarray(ratios)
-        if (bad := ~(values >= 0) & checked).any():
+        bad = ~(values >= 0) & checked
+        if bad.any():
+            bad &= ~(np.isnan(values) & self._died_away(draws))
+        if bad.any():
             raise FunctionError(
                 f"{self!r}: the density is {values[bad][0]:.6g} at {spell(draws[bad][0])}. It must "
                 "be a number that is not negative, and not a logarithm: return 0 outside the "
                 "support, as in np.where(inside, density, 0)."
             )
         return np.where(np.isnan(ratios) | np.isinf(log_proposal), 0.0, ratios)
+
+    def _died_away(self, draws: Array) -> Any:
+        """Which draws lie out where the density is negligible, and NaN can only be overflow."""
+        noise, beyond = self.proposal.noise, np.zeros(len(draws), bool)
+        if self.draw_shape or noise is None or noise.shape:
+            return beyond
+        for side in (-1, 1):
+            ray = self.proposal.from_normal(side * _OUTWARD_SCORES)
+            sizes = np.abs(self._values(ray) * (ray - ray[0]))
+            if (quiet := quiet_before_nan(sizes[:, None])) is not None:
+                beyond |= np.sign(ray[quiet] - ray[0]) * (draws - ray[quiet]) > 0
+        return beyond
 
     def _current(self) -> _Findings:
         """The findings, made afresh if an edited global has changed the density."""

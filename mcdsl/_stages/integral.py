@@ -13,17 +13,16 @@ from mcdsl._graph.capture import Values, capture, formula
 from mcdsl._graph.node import Node, evaluate
 from mcdsl._graph.ops import full
 from mcdsl._graph.traced import build
+from mcdsl._laws.overflow import overflow_as_nan, quiet_before_nan
 from mcdsl._pipeline.pipeline import Pipeline, require_function
 from mcdsl._plan.context import Context
 from mcdsl._plan.plan import Plan
 from mcdsl._stages.integral_bounds import Box, default_law, given_law, read_bounds, require_cover
 from mcdsl._stages.map import Map
 from mcdsl._stages.sample import Sample
-from mcdsl._types import Array
 from mcdsl._values import is_sympy, spell, value_class
 
 _DISTANCES = 2.0 ** np.arange(-4, 60, 0.25)
-_NEGLIGIBLE = 1e-16
 
 
 def integral(f: Any, bounds: Any, using: Any = None, *, vectorized: bool | None = None) -> Pipeline:
@@ -109,7 +108,8 @@ class Integrand(Map):
         """The function to call, and whether it takes the coordinates as separate arguments."""
         f, count = self.f, box.size
         if not is_sympy(f):
-            return f, count > 1 and _argument_count(f) == count
+            apart = count > 1 and _argument_count(f) == count
+            return f if box.bounded else overflow_as_nan(f), apart
         import sympy
 
         if box.symbols:
@@ -161,6 +161,7 @@ def _weighted(node: Node, weight: Node, inside: Node | None) -> Node:
     return build(lambda c, y, w: np.where(c, y * _against(w, y), 0.0), counts, node, weight)
 
 
+@np.errstate(all="ignore")
 def _decayed(values: Values, x: Node, box: Box) -> list[Node]:
     """The values, with 0 for the NaN that overflow gives far beyond where they have died away.
 
@@ -176,7 +177,7 @@ def _decayed(values: Values, x: Node, box: Box) -> list[Node]:
         except FunctionError:
             continue
         sizes = np.hstack([np.abs(part.reshape(len(ray), -1) * 1.0) for part in parts])
-        if (quiet := _quiet_before_nan(sizes)) is not None:
+        if (quiet := quiet_before_nan(sizes * _DISTANCES[:, None])) is not None:
             limits[side, axis] = ray[quiet, axis]
     if np.isinf(limits).all():
         return list(values.nodes)
@@ -187,14 +188,3 @@ def _decayed(values: Values, x: Node, box: Box) -> list[Node]:
         build(lambda y, near: np.where(np.isnan(y) & ~_against(near, y), 0.0, y), node, near)
         for node in values.nodes
     ]
-
-
-@np.errstate(all="ignore")
-def _quiet_before_nan(sizes: Array) -> int | None:
-    """The row from which every column is negligible up to the first NaN, if for two doublings."""
-    first = int(np.isnan(sizes).any(axis=1).argmax())
-    shares = sizes[:first] * _DISTANCES[:first, None]
-    if not first or not np.isfinite(shares).all():
-        return None
-    loud = np.flatnonzero((shares > _NEGLIGIBLE * shares.max(axis=0)).any(axis=1))
-    return int(loud[-1]) + 1 if len(loud) and loud[-1] + 8 < first else None

@@ -14,6 +14,7 @@ N = 2**15
 FAR = 1e-12
 
 
+@np.errstate(all="ignore")
 def quantiles():
     uniforms = np.random.default_rng(1).random(N)
     print("| Law | First call, ms | ns | scipy `ppf` | UNU.RAN | Tail error | UNU.RAN's |")

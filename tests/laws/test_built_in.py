@@ -158,6 +158,11 @@ def test_quantiles_on_the_edge_are_possible_values(law, lowest, highest):
     assert law.transform(np.array([0.0, 1.0])).tolist() == [lowest, highest]
 
 
+def test_a_huge_range_is_refused_before_it_is_listed():
+    with pytest.raises(mcdsl.LimitError, match="randint"):
+        Choice(range(10**12))
+
+
 def test_small_integer_types_are_widened():
     assert (Choice(np.array([200], np.uint8)).sample(rng(), 1) * 2).tolist() == [400]
     assert (sum(Choice([True]).sample(rng(), 2)[:, None])).tolist() == [2]

@@ -196,6 +196,17 @@ def test_a_negative_or_undefined_density_is_refused(density):
         mean_of(Rejection(density, Normal()))
 
 
+@pytest.mark.parametrize("exp", [np.exp, math.exp])
+def test_a_density_may_overflow_where_it_has_died_away(exp):
+    law = Rejection(lambda x: exp(x) / (1 + exp(x)) ** 2, stats.cauchy())
+    assert fits(law.sample(np.random.default_rng(1), 10_000), stats.logistic())
+
+
+def test_a_density_that_overflows_where_it_matters_is_refused():
+    with pytest.raises(FunctionError, match="the density is nan"):
+        mean_of(Rejection(lambda x: np.exp(x) * np.exp(-1.001 * x), Exponential(1e-3)))
+
+
 def test_a_spike_that_the_search_missed_is_refused_when_a_draw_hits_it():
     law = Rejection(lambda x: 1 + 5 * (np.abs(x - 0.5001) < 5e-5), Uniform())
     assert law.bound < 2

@@ -11,16 +11,20 @@ from mcdsl import (
     ControlVariate,
     Exponential,
     FunctionError,
+    Importance,
     InverseCDF,
+    LatinHypercube,
     Map,
     MultivariateNormal,
     Normal,
     Poisson,
     Sample,
+    Sobol,
+    Stratify,
     Transformed,
     Uniform,
+    integral,
 )
-from mcdsl._stages.integral import integral
 from tests.support import assert_agrees, assert_calibrated, codes, doubts_allowed, over_seeds
 
 x, y, a, r, theta = sympy.symbols("x y a r theta")
@@ -66,6 +70,7 @@ CASES = {
     "keister 3": (integral(keister, [LINE] * 3), 2.1683091),
     "keister 9": (integral(keister, [LINE] * 9), -71.633234),
     "overflow far out": (integral(lambda x: np.exp(x) / (1 + np.exp(x)) ** 2, LINE), 1),
+    "overflow in math": (integral(lambda x: x**3 / math.expm1(x), (0, INF)), math.pi**4 / 15),
     "overflow in a plane": (
         integral(lambda x, y: np.exp(x + y) * np.exp(-(x**2) - y**2), [LINE] * 2),
         math.pi * math.exp(0.5),
@@ -93,6 +98,11 @@ CASES = {
     ),
     "a peak": (integral(peak, [(-1, 1)] + [(0, 1)] * 3, using=Normal(0.5, 0.1)), 1),
     "mirrored": (integral(lambda x: np.exp(-x), (0, INF)) >> Antithetic(), 1),
+    "sobol": (integral(keister, [LINE] * 3) >> Sobol(), 2.1683091),
+    "hypercube": (integral(keister, [LINE] * 3) >> LatinHypercube(), 2.1683091),
+    "stratified": (integral(improper, (0, INF)) >> Stratify(), IMPROPER),
+    "learned": (integral(peak, [(-1, 1)] + [(0, 1)] * 3) >> Importance(), 1),
+    "a wider proposal": (integral(np.sqrt, (0, 1)) >> Importance(Normal(0.5, 0.5)), 2 / 3),
     "controlled": (integral(np.exp, (0, 2)) >> ControlVariate(lambda x: x, mean=1), math.e**2 - 1),
 }
 
@@ -116,7 +126,7 @@ def test_it_is_made_of_ordinary_stages():
     source, integrand = integral(np.sin, (0, 3)).stages
     assert source == Sample(Uniform(0, 3))
     assert isinstance(integrand, Map)
-    assert repr(integrand) == "integral(np.sin, (0, 3))"
+    assert repr(source >> integrand >> Sobol()) == "integral(np.sin, (0, 3)) >> Sobol()"
     assert integral(np.sin, (0, 3)) == integral(np.sin, [0, 3])
 
 

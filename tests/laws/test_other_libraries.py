@@ -124,6 +124,14 @@ def test_von_mises_is_one_period_around_its_centre():
     assert fits(draws_of(stats.vonmises(2, loc=3)) - 3, stats.vonmises_line(2))
 
 
+@pytest.mark.parametrize("parameterization", ["S0", "S1"])
+def test_stable_laws_keep_their_parameterization(parameterization):
+    frozen = stats.levy_stable(1, 0.9, loc=1, scale=5)
+    frozen.parameterization = parameterization
+    own = frozen.rvs(100, random_state=np.random.default_rng(4))
+    np.testing.assert_allclose(draws_of(frozen, 100), own)
+
+
 def test_a_fractional_shift_of_counts_is_kept():
     law = law_of(stats.poisson(2, loc=0.1))
     draws = draws_of(law, 100)

@@ -11,7 +11,7 @@ import sympy
 from scipy import special, stats
 
 import mcdsl._laws
-from mcdsl import Map, Sample
+from mcdsl import Importance, Map, Sample
 from mcdsl._laws.base_noise import draw_noise
 from mcdsl._laws.scalar import ScalarLaw
 from tests.laws.table import ROWS, fits, is_discrete
@@ -79,6 +79,16 @@ def test_a_compiled_run_sees_the_law(name):
     statistic = row.statistic or (lambda draws: draws)
     below = Sample(row.given) >> Map(lambda draws: statistic(draws) <= cut)
     assert_agrees(below.run(n=4000, seed=1), row.truth.cdf(cut))
+
+
+@pytest.mark.parametrize("name", ["gamma", "weibull", "student", "poisson", "scipy", "sympy"])
+def test_a_learned_proposal_reaches_a_rare_tail(name):
+    row = ROWS[name]
+    cut = row.truth.isf(1e-12)
+    rare = Sample(row.given) >> Map(lambda draws: draws > cut) >> Importance()
+    estimate = rare.run(n=50_000, seed=1)
+    assert_agrees(estimate, row.truth.sf(cut))
+    assert estimate.stderr < 0.05 * estimate.value
 
 
 @pytest.mark.parametrize("name", [*PLAIN, *(name for name, row in ROWS.items() if row.joint)])
