@@ -16,7 +16,7 @@ from mcdsl._types import Array, Function
 _DEGREE = 16
 _NODES = chebyshev.chebpts2(_DEGREE + 1)
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
-_WEIGHTS = chebyshev.chebval(1, chebyshev.chebint(_FIT, lbnd=-1))
+_WEIGHTS = np.asarray(chebyshev.chebval(1, chebyshev.chebint(_FIT, lbnd=-1)))
 _RUNGS = 2.0 ** np.arange(-1000, 1000)
 _NEGLIGIBLE = 1e-150
 _ROUNDS = 64

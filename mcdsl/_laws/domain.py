@@ -6,11 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mcdsl._laws.base import Law
-from mcdsl._laws.scalar import Rule, ScalarLaw
+from mcdsl._laws.scalar import NUMBER, Rule, ScalarLaw
 from mcdsl._laws.uniform import Uniform
 from mcdsl._values import value_class
-
-END: Rule = (lambda x: ~np.isnan(x), "a number or an infinity")
 
 
 @value_class
@@ -26,7 +24,7 @@ class Domain(ScalarLaw):
     start: Any
     end: Any
     size: Any = None
-    _rules: ClassVar[dict[str, Rule]] = {"start": END, "end": END}
+    _rules: ClassVar[dict[str, Rule]] = {"start": NUMBER, "end": NUMBER}
 
     @functools.cached_property
     def support(self) -> tuple[Any, Any]:

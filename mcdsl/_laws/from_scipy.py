@@ -22,7 +22,7 @@ from mcdsl._laws.foreign import Formula, Source, foreign_law
 from mcdsl._laws.from_scipy_vectors import vector_law
 from mcdsl._laws.gamma_family import Beta, Gamma, StudentT
 from mcdsl._laws.normal import Normal
-from mcdsl._laws.scalar import POSITIVE, ScalarLaw, numeric
+from mcdsl._laws.scalar import NUMBER, POSITIVE, ScalarLaw, numeric
 from mcdsl._laws.uniform import Uniform
 from mcdsl._types import Array, Shape
 from mcdsl._values import snapshot, spell, value_class
@@ -94,6 +94,8 @@ def _frozen_law(family: Any, args: tuple[Any, ...], keywords: dict[str, Any]) ->
     loc, scale, shapes = given["loc"], given["scale"], tuple(given[each] for each in names)
     numeric(loc, f"{text}: loc")
     numeric(scale, f"{text}: scale", POSITIVE)
+    for key in names:
+        numeric(given[key], f"{text}: {key}", NUMBER)
     if name == "norm":
         return Normal(loc, scale)
     if name == "uniform":

@@ -32,8 +32,8 @@ def vector_law(given: Any, label: str) -> Law | None:
         return _MultivariateT(given)
     if "dirichlet_frozen" in kinds:
         return _Dirichlet(given)
-    framed = "multi_rv_frozen" in kinds or isinstance(given, stats.gaussian_kde)
-    return ScipyVector(given) if framed else None
+    known = "multi_rv_frozen" in kinds or "matrix_t_frozen" in kinds or "gaussian_kde" in kinds
+    return ScipyVector(given) if known else None
 
 
 @value_class

@@ -150,9 +150,10 @@ def _variable_law(variable: Any, label: str) -> Law:
     distribution: Any = getattr(space, "distribution", None)
     if parents := _parents(variable):
         return _Compound(variable, _joint_law(parents, label))
-    if type(space).__name__ == "StochasticPSpace" or (
-        distribution is None and len(space.symbols) > 1
-    ):
+    kind = type(space).__name__
+    if kind == "RandomMatrixPSpace":
+        raise ArgumentError(f"{label}: build the ensemble from Normal(size=...) with Transformed.")
+    if kind == "StochasticPSpace" or (distribution is None and len(space.symbols) > 1):
         raise ArgumentError(
             f"{label}: {variable} belongs to a process, or is conditional on other variables. "
             "Use a process such as Brownian, or sample independent inputs and combine them."

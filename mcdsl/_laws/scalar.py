@@ -15,6 +15,7 @@ from mcdsl._values import is_sympy, snapshot, spell, whole_number
 
 Rule = tuple[Callable[[Any], Any], str]
 FINITE: Rule = (np.isfinite, "finite")
+NUMBER: Rule = (lambda x: ~np.isnan(x), "a number or an infinity")
 POSITIVE: Rule = (lambda x: np.isfinite(x) & (x > 0), "positive and finite")
 NON_NEGATIVE: Rule = (lambda x: np.isfinite(x) & (x >= 0), "finite and not negative")
 PROBABILITY: Rule = (lambda x: (x >= 0) & (x <= 1), "between 0 and 1")

@@ -9,10 +9,10 @@ from attrs import frozen
 from mcdsl._errors import ArgumentError
 from mcdsl._laws.adapt import as_law
 from mcdsl._laws.base import Law, unbound_error
-from mcdsl._laws.domain import END, Domain
+from mcdsl._laws.domain import Domain
 from mcdsl._laws.independent import Independent
 from mcdsl._laws.inputs import fixed_rng
-from mcdsl._laws.scalar import ScalarLaw, numeric
+from mcdsl._laws.scalar import NUMBER, ScalarLaw, numeric
 from mcdsl._laws.uniform import Uniform
 from mcdsl._types import Array, Shape
 from mcdsl._values import is_sympy, spell
@@ -48,7 +48,7 @@ def read_bounds(bounds: Any, symbolic: bool) -> Any:
                     "around the region, and make f zero outside the region."
                 )
             if not symbols:
-                numeric(end, "integral: each bound", END)
+                numeric(end, "integral: each bound", NUMBER)
     if not named and len(rows) == 2 and all(start == end for start, end in rows):
         raise ArgumentError(
             f"integral: bounds holds a (start, end) for each dimension, so {spell(bounds)} is "

@@ -71,6 +71,8 @@ class Unnormalised(stats.rv_continuous):
         (ss.Normal("Y", Z, 1) - Z, "not independent"),
         (ss.WienerProcess("W")(1), "belongs to a process"),
         (ss.MultivariateEwens("E", 3, 1), "no sampler"),
+        (ss.GaussianOrthogonalEnsemble("G", 2), "build the ensemble"),
+        (stats.fisk("a"), "c must be a number"),
         (x, "needs a law"),
         ([1, 2], "Choice"),
         (np.exp, "InverseCDF"),
@@ -179,6 +181,10 @@ VECTORS = [
     (ss.NormalGamma("N", 1, 1, 6, 3), [1, 2], False),
     (ss.MultivariateLaplace("L", [1, 2], EYE), [1, 2], False),
 ]
+
+
+if hasattr(stats, "matrix_t"):
+    VECTORS.append((stats.matrix_t([[1.0, 2.0]], df=9), [[1, 2]], True))
 
 
 @pytest.mark.parametrize(("given", "mean", "has_density"), VECTORS)
