@@ -14,8 +14,8 @@ from mcdsl._cli.cluster import cluster
 from mcdsl._cli.printing import print_results
 from mcdsl._cli.selection import Selection, select
 from mcdsl._cli.status import Status, report
-from mcdsl._cli.terminal import output_to_stderr, say
-from mcdsl._errors import ReliabilityWarning
+from mcdsl._cli.terminal import output_to_stderr, say, tell
+from mcdsl._errors import McdslError, ReliabilityWarning
 from mcdsl._estimate.estimate import Estimate
 from mcdsl._pipeline.running import checked_seed
 from mcdsl._recipes.expected import truth_of
@@ -43,6 +43,9 @@ def command(options: argparse.Namespace) -> Status:
         if results and options.plot is not None and status != Status.INTERRUPTED:
             with diversion():
                 save_figure(results, options.path.stem, options.plot)
+    if status == Status.INTERRUPTED:
+        subject = "The same command" if options.checkpoint else "A run with --checkpoint PATH"
+        tell(f"Interrupted. {subject} carries on where it stopped.")
     return status
 
 
@@ -50,8 +53,7 @@ def _run_all(
     recipe: Recipe, selection: Selection, options: argparse.Namespace
 ) -> tuple[list[Result], Status]:
     """Run each pipeline. One that fails, or a wrong `expected`, loses no other result."""
-    # A checkpoint brings its own seed.
-    seed = options.seed if options.checkpoint else checked_seed(options.seed)
+    seed = checked_seed(options.seed)
     results: list[Result] = []
     status = Status.DONE
     with cluster(options.scheduler, recipe) as executor:
@@ -74,17 +76,19 @@ def _run_all(
 
 
 def _run(
-    name: str, selection: Selection, options: argparse.Namespace, seed: int | None, executor: Any
+    name: str, selection: Selection, options: argparse.Namespace, seed: int, executor: Any
 ) -> Estimate:
     pipeline, checkpoint = selection.pipelines[name], options.checkpoint
     if len(selection.pipelines) > 1:
         checkpoint = checkpoint and _own_checkpoint(checkpoint, name)
         # As in `compare`, imports and derived means stay out of the times.
         importlib.import_module("scipy.special")
-        _warm_up(pipeline)
+        with contextlib.suppress(McdslError):
+            _warm_up(pipeline)
     return pipeline.run(
         options.n,
-        seed=seed,
+        # A checkpoint brings its own seed.
+        seed=options.seed if checkpoint and checkpoint.exists() else seed,
         abs_tol=options.abs_tol,
         rel_tol=options.rel_tol,
         level=options.level,
