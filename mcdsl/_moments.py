@@ -6,6 +6,7 @@ from attrs import frozen
 from mcdsl._types import Array
 
 TAIL_SIZE = 256
+WATCHED_UNITS = 2**17
 _MOST_COLUMNS_PAIRWISE = 5
 
 

@@ -13,7 +13,7 @@ _FEWEST_UNITS = 30
 _FEWEST_DOF = 4
 _FEWEST_CARRIERS = 15
 _CARRIERS_THAT_RULE_OUT_HEAVY_TAILS = 120
-_HEAVY_TAIL = 0.46
+_HEAVY_TAIL = 0.44
 # Units of a normal law have a kurtosis of 3, and exponential ones of 9.
 _ORDINARY_KURTOSIS = 12
 _WORSE_THAN_PLAIN = 0.75
@@ -69,7 +69,7 @@ def _findings(summary: Summary, level: float) -> Iterator[tuple[str, Array, str,
     )
     heavy = is_heavy(summary)
     fix = (
-        "Use a proposal with heavier tails."
+        "Raise n, or use a proposal with heavier tails."
         if summary.weighted
         else "Sample the tail with Importance."
     )

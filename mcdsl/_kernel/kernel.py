@@ -10,10 +10,9 @@ from mcdsl._errors import FunctionError
 from mcdsl._graph.codegen import Program, allocate
 from mcdsl._kernel.points import Points, Source
 from mcdsl._kernel.streams import Stream
-from mcdsl._moments import Columns, Moments, measure
+from mcdsl._moments import WATCHED_UNITS, Columns, Moments, measure
 from mcdsl._types import Array, Shape
 
-_UNITS_WATCHED_FOR_TAILS = 2**17
 _MOST_OUTPUTS_WATCHED_FOR_TAILS = 64
 
 Form = tuple[Shape, np.dtype[Any]]
@@ -66,9 +65,7 @@ class Worker:
             self._compute(*arguments)
             if kernel.scales is not None:
                 rows *= kernel.scales[:, None]
-            moments = measure(
-                rows, count, kernel.columns, watched and start < _UNITS_WATCHED_FOR_TAILS
-            )
+            moments = measure(rows, count, kernel.columns, watched and start < WATCHED_UNITS)
             if moments is None:
                 raise FunctionError(self._describe_non_finite(inputs, rows, start))
         return moments

@@ -30,6 +30,7 @@ class Pooled:
         independent: the number of equally weighted independent units that `mean` is worth.
         alike: whether those units are identically distributed.
         graininess: an allowance for units that take too few values to look normal.
+        replicates: each replicate's mean less `mean`, where replicates are the independent units.
     """
 
     mean: Array
@@ -39,6 +40,7 @@ class Pooled:
     independent: float
     alike: bool = True
     graininess: Any = 0.0
+    replicates: Array | None = None
 
 
 @frozen(eq=False)

@@ -15,3 +15,4 @@ class Phase(enum.IntEnum):
     MIRROR = 50
     CONTROL = 60
     POINTS = 70
+    CHOICE = 90

@@ -52,15 +52,25 @@ def make_plan(stages: Sequence[Any], context: Context) -> Plan:
         whole: Plan | None = stage.take_over(stages, context)
         if whole is not None:
             return whole
+    ordered = arrange(stages, context)
+    plan = target_plan([stage for stage in ordered if stage.phase <= Phase.MAP], context)
+    plan = finish_plan(plan, [stage for stage in ordered if stage.phase > Phase.MAP], context)
+    return evolve(plan, stages=tuple(stages))
+
+
+def arrange(stages: Sequence[Any], context: Context) -> list[Any]:
+    """The stages in the order in which they apply, which the context is told of."""
     context.stages = ordered = sorted(stages, key=lambda stage: stage.phase)
     context.placement = next((s.placement for s in ordered if s.placement != "random"), "random")
-    plan = target_plan([stage for stage in ordered if stage.phase <= Phase.MAP], context)
-    for stage in ordered:
-        if stage.phase > Phase.MAP:
-            plan = stage.apply(plan, context)
-    for stage in ordered:
+    return ordered
+
+
+def finish_plan(plan: Plan, remaining: Sequence[Any], context: Context) -> Plan:
+    for stage in remaining:
+        plan = stage.apply(plan, context)
+    for stage in context.stages:
         plan = stage.tune(plan, context)
-    return evolve(plan, stages=tuple(stages))
+    return plan
 
 
 def target_plan(stages: Sequence[Any], context: Context) -> Plan:

@@ -1,82 +1,72 @@
-"""Judging whether a variance can be believed: heavy tails, and spread that was never seen."""
+"""Judging whether a variance can be believed, from the residuals that a run saw."""
+
+import math
 
 import numpy as np
 
-from mcdsl._errors import McdslError
-from mcdsl._graph.node import Node, ordered
-from mcdsl._laws.inputs import fixed_rng
-from mcdsl._moments import Moments
-from mcdsl._plan.lowering import Unit
+from mcdsl._moments import WATCHED_UNITS, Moments
 from mcdsl._types import Array
 
 _FEWEST_FOR_A_TAIL = 20
-_LIGHT_SHAPE = 0.25
-_FAR_UNITS = 512
-_FAR_VALUES = 2**19
-_ROUNDING = 1e-9
-_PIECEWISE = frozenset(
-    {"opaque", "where", "maximum", "minimum", "fmax", "fmin", "max", "min", "cummax", "cummin"}
-    | {"absolute", "sign", "floor", "ceil", "rint", "round", "trunc", "interp", "heaviside"}
-    | {"floor_divide", "remainder", "sort", "median"}
-)
+_DOMINATED = 2.5
 
 
 def carriers(moments: Moments) -> Array:
+    """(Σd²)²/Σd⁴, not counting against a run the one or two large values that any tail gives."""
     squares, fourths = moments.powers.T
+    top = moments.largest[:, -2:]
     with np.errstate(all="ignore"):
-        return np.where(fourths > 0, np.nan_to_num(squares / fourths * squares), np.inf)
+        whole = np.where(fourths > 0, np.nan_to_num(squares / fourths * squares), np.inf)
+        trimmed = (squares - top.sum(axis=1)) ** 2 / (fourths - np.square(top).sum(axis=1))
+    return np.where(whole > _DOMINATED, np.fmax(whole, np.minimum(trimmed, 5 * whole)), whole)
+
+
+def _largest(moments: Moments) -> Array:
+    size = min(moments.largest.shape[1], int(1.5 * math.sqrt(moments.units)), moments.units // 20)
+    top: Array = (
+        np.sqrt(moments.largest[:, -size:]) if size >= _FEWEST_FOR_A_TAIL else np.ones((0, 0))
+    )
+    return top
+
+
+def _pareto_fit(top: Array) -> tuple[Array, Array]:
+    """The shape and scale of a generalised Pareto law, by probability-weighted moments."""
+    excess = top[:, 1:] - top[:, :1]
+    first = excess.mean(axis=1)
+    second = (excess * np.linspace(1, 0, excess.shape[1])).mean(axis=1)
+    # Ties, as among the misses of a rare event, are no tail.
+    tied = excess[:, excess.shape[1] // 8] <= 1e-3 * top[:, 0]
+    shape = np.where(tied | ~(first > 2 * second), -1.0, 2 - first / (first - 2 * second))
+    return shape, first * (1 - shape) * ~tied
 
 
 def tail_index(moments: Moments) -> Array:
-    """Hill's estimate from the largest residuals, or 0 where their shape shows a light tail."""
-    size = min(moments.largest.shape[1], moments.units // 20)
-    if size < _FEWEST_FOR_A_TAIL:
+    """A cautious estimate of the extreme-value index from the largest residuals."""
+    if not (top := _largest(moments)).size:
         return np.zeros(len(moments.largest))
-    top = np.sqrt(moments.largest[:, -size:])
-    threshold, excess = top[:, :1], top[:, 1:] - top[:, :1]
-    with np.errstate(all="ignore"):
-        hill = np.log(top[:, 1:] / threshold).mean(axis=1)
-        # Hill's estimate is fooled by rare payoffs, whose threshold is near 0. The shape of a
-        # generalised Pareto fit by probability-weighted moments is not.
-        first = excess.mean(axis=1)
-        second = (excess * np.linspace(1, 0, size - 1)).mean(axis=1)
-        shape = 2 - first / (first - 2 * second)
-    sparse = (excess[:, size // 8] <= 1e-3 * threshold[:, 0]) | (threshold[:, 0] == 0)
-    return np.where((shape > _LIGHT_SHAPE) & ~sparse, np.minimum(hill, shape + 0.2), 0.0)
+    # Hill's estimate is too high where the threshold is near 0, and the Pareto shape where
+    # strata mix scales.
+    hill = np.nan_to_num(np.log(top[:, 1:] / top[:, :1]).mean(axis=1))
+    shape = _pareto_fit(top)[0]
+    index = (np.minimum(hill, shape + 0.4) + np.minimum(shape, hill)) / 2
+    cautious: Array = np.maximum(index - 0.8 / math.sqrt(top.shape[1]), 0)
+    return cautious
 
 
-def is_smooth(node: Node) -> bool:
-    """Whether the function is analytic, so that constant on some draws means constant on all."""
-    if node.op.name == "full":
-        return True
-    return all(
-        each.is_constant or (each.op.name not in _PIECEWISE and each.dtype.kind == "f")
-        for each in ordered([node])
-    )
+def replicate_floor(moments: Moments, stderr: Array, controlled: Array) -> Array:
+    """`stderr`, raised towards what the outermost point of each replicate must contribute.
 
-
-def unseen_reach(
-    unit: Unit, coefficients: Array, means: Array, value: Array
-) -> tuple[Array, Array]:
-    """How far below and above `value` units typically lie, among ones far into the tails."""
-    outputs = unit.columns.outputs
-    width = sum(feed.leaf.size for feed in unit.sampling.feeds)
-    units = max(16, min(_FAR_UNITS, _FAR_VALUES // width))
-    try:
-        table = unit.evaluate(unit.sampling.probe(fixed_rng(3), units, far=True))
-    except McdslError:
-        return np.zeros(outputs), np.zeros(outputs)
-    with np.errstate(all="ignore"):
-        controls = table[:, outputs : outputs + len(means)]
-        gaps = table[:, :outputs] - (controls - means) @ coefficients.T - value
-        sizes = np.abs(table[:, :outputs]) + np.abs(value)
-        sizes += np.abs(table[:, unit.columns.plain]) * (not unit.sampling.weighted)
-        sizes += np.abs(controls) @ np.abs(coefficients.T)
-        gaps[~np.isfinite(gaps) | (np.abs(gaps) <= _ROUNDING * sizes)] = 0
-
-    def typical(distances: Array) -> Array:
-        return np.array(
-            [np.median(each[each > 0]) if (each > 0).any() else 0.0 for each in distances.T]
-        )
-
-    return typical(-gaps), typical(gaps)
+    Where that point dominates, replicates are skewed, and a run that happened to meet no large
+    one has both too low a mean and too low a spread.
+    """
+    count, top = len(moments.count), _largest(moments)
+    if top.shape[1] < 2 * count:
+        return stderr
+    shape, scale = _pareto_fit(top)
+    shape = np.clip(shape, -1, 0.35)
+    watched = min(moments.units, WATCHED_UNITS)
+    scale = scale * (top.shape[1] / count * moments.units / watched) ** shape
+    modelled = scale / ((1 - shape) * np.sqrt(1 - 2 * shape)) * math.sqrt(count) / moments.units
+    # Coefficients fitted on the replicates cancel much of the outermost point.
+    most = np.clip(1.3 + 1.5 * shape, 1, np.where(controlled, 1.15, 1.8))
+    return np.clip(0.95 * modelled, stderr, stderr * most)

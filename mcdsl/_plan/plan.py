@@ -32,6 +32,7 @@ class Control:
         offset: a coefficient of shape (outputs, size) that the kernel applies itself. A fitted
             coefficient adds to it.
         inspect: sees the control's sample means before they are used, and may object.
+        mean_is_given: whether the mean is the user's word, which the draws may contradict.
     """
 
     label: str
@@ -41,6 +42,7 @@ class Control:
     fitting: Literal["fit", "pilot", "fixed"] = "fit"
     offset: Array | None = None
     inspect: Callable[[Array], None] | None = None
+    mean_is_given: bool = True
 
 
 @frozen(eq=False, kw_only=True)

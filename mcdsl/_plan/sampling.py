@@ -1,6 +1,6 @@
 """The law slot of a plan: from what the points fill, to the draws and their weight."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
 from attrs import evolve, field, frozen
@@ -12,8 +12,9 @@ from mcdsl._graph.node import Node, leaf, substitute
 from mcdsl._graph.ops import make
 from mcdsl._kernel.points import Source, fill_at_random
 from mcdsl._laws.base import Law, Noise, normal_to_uniform
-from mcdsl._laws.inputs import far_normals
-from mcdsl._types import Array
+from mcdsl._types import Array, Shape
+
+Normals = Callable[[Shape], Array]
 
 
 @frozen(eq=False)
@@ -98,14 +99,16 @@ class Sampling:
             ],
         )
 
-    def probe(self, rng: np.random.Generator, n: int, far: bool = False) -> dict[Node, Array]:
-        """Values for the feeds at random, or far into the tails. The points' own are uniform."""
+    def probe(
+        self, rng: np.random.Generator, n: int, normals: Normals | None = None
+    ) -> dict[Node, Array]:
+        """Values for the feeds at random, or made from the given source of normals."""
         inputs = [allocate(n, feed.leaf.shape, feed.leaf.dtype) for feed in self.feeds]
         sources = [feed.source or Noise("uniform", feed.leaf.shape) for feed in self.feeds]
         with np.errstate(all="ignore"):
             fill_at_random(sources, inputs, rng)
-            if far:
-                _push_far(sources, inputs, rng)
+            if normals is not None:
+                _refill(sources, inputs, normals)
         return {feed.leaf: values for feed, values in zip(self.feeds, inputs, strict=True)}
 
 
@@ -119,11 +122,11 @@ def noise_leaf(name: str, noise: Noise) -> Node:
     return leaf(f"{'z' if noise.kind == 'normal' else 'u'}_{name}", noise.shape, role="noise")
 
 
-def _push_far(sources: Sequence[Source], inputs: Sequence[Array], rng: np.random.Generator) -> None:
+def _refill(sources: Sequence[Source], inputs: Sequence[Array], normals: Normals) -> None:
     for source, block in zip(sources, inputs, strict=True):
         if isinstance(source, Noise):
-            normals = far_normals(rng, len(block), source.shape)
+            drawn = normals(source.shape)
             is_normal = source.kind == "normal"
-            block[...] = normals if is_normal else np.maximum(normal_to_uniform(normals), 2**-53)
+            block[...] = drawn if is_normal else np.maximum(normal_to_uniform(drawn), 2**-53)
         elif source is not None and source.noise is not None:
-            block[...] = source.from_normal(far_normals(rng, len(block), source.noise.shape))
+            block[...] = source.from_normal(normals(source.noise.shape))

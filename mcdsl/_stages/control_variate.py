@@ -73,7 +73,7 @@ class ControlVariate(Stage):
             mean = derive(node, plan.inputs, label)
         else:
             raise MeanError(f"{label}: Data has no law to derive a mean from. Give mean=.")
-        control = Control(label, node, probes, mean)
+        control = Control(label, node, probes, mean, mean_is_given=self.mean is not None)
         if not isinstance(self.coefficient, str):
             control = evolve(control, fitting="fixed", offset=self._fixed(plan, node))
             how = f"b = {spell(self.coefficient)}"

@@ -54,6 +54,7 @@ class Replicates(Points):
             dof=self.count - 1.0,
             independent=float(self.count),
             alike=True,
+            replicates=deviations,
             graininess=_graininess(moments.mean),
         )
 

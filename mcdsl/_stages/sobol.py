@@ -34,6 +34,8 @@ _DIGITS = 52
 _EXPONENT_OF_ONE = np.uint64(1023 << _DIGITS)
 _HALF_DIGIT = 2.0**-53
 _FITTED_DIRECTIONS = 8
+_NESTED_DIMENSIONS = 4
+_NESTED_DIGITS = 14
 
 
 @value_class
@@ -99,9 +101,14 @@ class SobolPoints(Replicates):
         each = block // self.count
         parts = [_Sequence(directions[:, rows], shifts[rows], each) for rows in dimensions]
 
+        nested = [np.flatnonzero(rows < _NESTED_DIMENSIONS) for rows in dimensions]
+
         def fill(inputs: Sequence[Array], start: int) -> Array:
-            for kind, part, values in zip(kinds, parts, inputs, strict=True):
-                part.write(by_replicate(values, self.count).view(np.uint64), start // self.count)
+            for kind, part, values, rows in zip(kinds, parts, inputs, nested, strict=True):
+                digits = by_replicate(values, self.count).view(np.uint64)
+                part.write(digits, start // self.count)
+                for row in rows:
+                    _scramble_nested(digits[row].view(np.int64))
                 # The digits are those of a float in [1, 2). Half a last digit keeps it off 0.
                 flat = values.reshape(-1, order="F")
                 if kind.kind == "uniform":
@@ -184,3 +191,24 @@ def _scrambled(dimensions: int, count: int, rng: np.random.Generator) -> tuple[A
         column = (random[digit] | np.uint64(2 ** (_DIGITS - 1))) >> np.uint64(digit)
         directions[digit:] ^= digits[digit, digit:, :, None] * column
     return directions, random[-1]
+
+
+@functools.cache
+def _nested_flips() -> Array:
+    """For each value of the leading digits, which digits one fixed Owen scramble flips."""
+    rng = np.random.Generator(np.random.SFC64(_NESTED_DIGITS))
+    flips = rng.integers(2 ** (_DIGITS - _NESTED_DIGITS), size=2**_NESTED_DIGITS)
+    for known in range(_NESTED_DIGITS):
+        choices = rng.integers(2, size=2**known) << (_DIGITS - 1 - known)
+        flips |= np.repeat(choices, 2 ** (_NESTED_DIGITS - known))
+    return flips
+
+
+def _scramble_nested(digits: Array) -> None:
+    """Make the error of few-dimensional integrands close to normal, as Student's t assumes.
+
+    Under a linear scramble alone it is nearly always tiny and now and then huge.
+    """
+    leading = digits >> (_DIGITS - _NESTED_DIGITS)
+    leading &= 2**_NESTED_DIGITS - 1
+    digits ^= _nested_flips().take(leading, mode="clip")

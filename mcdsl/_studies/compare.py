@@ -11,9 +11,12 @@ from mcdsl._estimate.estimate import Estimate, UnknownOutputError
 from mcdsl._estimate.html import notes_html, ratio_text
 from mcdsl._estimate.table import html_table, markdown_table, markdown_text, text_table
 from mcdsl._estimate.text import describe
+from mcdsl._kernel.kernel import Worker
+from mcdsl._kernel.streams import Stream
 from mcdsl._pipeline.inspection import planned
 from mcdsl._pipeline.pipeline import Composable
 from mcdsl._pipeline.running import checked_seed
+from mcdsl._plan.estimator import estimator_of
 
 _WARM_UP_EVALUATIONS = 2**14
 _COLUMNS = (
@@ -177,8 +180,6 @@ def compare(
     ):
         raise ArgumentError('compare needs a dict of pipelines, as in {"plain": pipeline, ...}.')
     seed = checked_seed(seed)
-    import scipy.special  # noqa: F401
-
     estimates = {}
     for name, pipeline in pipelines.items():
         try:
@@ -198,8 +199,12 @@ def uninterrupted(estimate: Estimate) -> Estimate:
 
 
 def _warm_up(pipeline: Composable) -> None:
+    """Import, derive and tabulate what the run will need, so that it is timed for its draws."""
+    import scipy.special  # noqa: F401
+
     try:
-        planned(pipeline.stages, _WARM_UP_EVALUATIONS)
+        kernel = estimator_of(planned(pipeline.stages, _WARM_UP_EVALUATIONS)).kernel(0)
+        Worker(kernel, Stream(0)).run(0, min(kernel.points.least, kernel.block))
     except ArgumentError:
         # The design needs a larger budget than this; the run itself reports any real mistake.
         return
