@@ -66,11 +66,11 @@ def _numbers(given: Any, size: int | None = None) -> Array:
 def _array(given: Any) -> Array:
     shape = _counts(given["shape"])
     values = _numbers(given["values"], math.prod(shape))
-    return (np.array(_counts(given["values"])) if given["whole"] else values).reshape(shape)
+    return (values.astype(np.int64) if _a(bool, given["whole"]) else values).reshape(shape)
 
 
 def _number_or_array(given: Any) -> Any:
-    array = _numbers(given["values"]).reshape(_counts(given["shape"]))
+    array = _array(given).astype(float)
     return array if array.ndim else float(array)
 
 

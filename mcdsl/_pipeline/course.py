@@ -88,8 +88,9 @@ class Course:
         left = budget and budget - start.spent - sum(p.summary.evaluations for p in start.finished)
         if self.earlier is not None and self._is_met_by(self.earlier._summary, budget):
             return True
+        # Marks are taken early, since a function that fails later could not be probed then.
+        start.kernel_marks(1)
         if goal.max_seconds is not None:
-            start.kernel_marks(1)
             schedule = Paced(schedule, self.began + goal.max_seconds, start.unit_seconds)
         stream = stream_of(start.seed, start.lap, MAIN_STREAM)
         reached = drive(
@@ -106,6 +107,7 @@ class Course:
         return self.goal.has_tolerance and self.goal.growth(summary) is None
 
     def _carry_on(self) -> bool:
+        self.start.kernel_marks(len(self.start.ledger.accounts))
         if not self.is_readable:
             return True
         # Early on a group may be empty or Delta undefined, which more draws can mend.

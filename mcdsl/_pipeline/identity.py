@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -25,7 +26,7 @@ from mcdsl._types import Array, Shape
 from mcdsl._values import is_sympy
 
 _COMPARISONS = frozenset({"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"})
-_MOST_ROWS = (32, 512, 2**16)
+_MOST_ROWS = (31, 509, 8191)
 _MOST_ROW_VALUES = 2**22
 
 Allowance = Callable[[int, float], bool]
@@ -42,10 +43,7 @@ def technique_marks(stages: Sequence[Any]) -> Marks:
 
 
 def is_opaque(nodes: Sequence[Node]) -> bool:
-    """Whether a user's function is called as it is, here or in an operation's own code."""
-    return any(
-        node.op.name == "opaque" or "called as it is" in node.op.listing for node in ordered(nodes)
-    )
+    return any(node.op.name == "opaque" for node in ordered(nodes))
 
 
 def fingerprint(target: Plan, plan: Plan, may_spend: Allowance) -> Fingerprint:
@@ -172,13 +170,20 @@ def _observed_marks(
     form, numbers = settings_of(columns)
     marks: dict[str, Mark] = {"data form": form, "data numbers": numbers}
     width = sum(node.size for node in target.inputs.draw.nodes) + target.layout.size
+    seconds = 0.0
     for most in _MOST_ROWS:
         count = min(most, rows, max(_MOST_ROW_VALUES // width, 1))
-        picked = np.arange(count) * rows // count
+        is_modest = most < _MOST_ROWS[-1] or 16 * count <= rows
+        if seconds and not is_traced and not (is_modest and may_spend(count, seconds * count)):
+            break
+        scattered = (np.arange(count) * math.sqrt(0.5) % 1 * rows).astype(int)
+        picked = scattered if count < rows else np.arange(rows)
+        began = time.perf_counter()
         with contextlib.suppress(Exception):
             outputs = _outputs(target, [each[picked] for each in columns])
             marks[f"function at {count} rows"] = joined([sketch(each) for each in outputs])
-        if count == rows or not (is_traced or may_spend(16 * count, math.inf)):
+        seconds = (time.perf_counter() - began) / count
+        if count == rows:
             break
     return marks
 

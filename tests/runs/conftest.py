@@ -1,0 +1,18 @@
+import warnings
+
+import pytest
+
+from tests.runs.kinds import KINDS
+
+
+@pytest.fixture(params=KINDS)
+def kind(request):
+    """A pipeline and its true value, for each kind of run."""
+    # Now and then this doubt is raised about a sound run; here only its numbers matter.
+    warnings.filterwarnings("ignore", r"\[heavy-tails\]")
+    return KINDS[request.param]
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.json"
