@@ -78,6 +78,7 @@ plugins:
             show_signature_annotations: false
             line_length: 90
             heading_level: 3
+            docstring_options: {warnings: false}
             show_root_heading: true
             show_root_full_path: false
             show_source: false

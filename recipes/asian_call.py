@@ -30,5 +30,5 @@ def recipe(spot=100.0, strike=100.0, rate=0.05, volatility=0.2, maturity=1.0, fi
     }
 
 
-# From a long simulation, with its standard error.
+# A reference value, with its standard error.
 expected = (5.836846, 1.3e-6)

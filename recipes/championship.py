@@ -36,7 +36,7 @@ recipe = {
     "team 16, fair coins": title_for(16) >> Importance({"home_won": fair_coins}),
 }
 
-# From long simulations, with their standard errors.
+# Reference values, with their standard errors.
 expected = {
     "team 3": (0.10925, 7e-5),
     "team 16": (0.003510, 1.3e-5),

@@ -30,5 +30,5 @@ plain = Sample(Uniform(-2, 2), Uniform(-2, 2)) >> Map(in_rabbit) >> Map(lambda h
 
 recipe = {"plain": plain, "sobol": plain >> Sobol()}
 
-# From a long simulation, with its standard error.
+# A reference value, with its standard error.
 expected = (1.30741, 1.2e-4)

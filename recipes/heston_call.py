@@ -10,7 +10,7 @@ which the interval does not cover: raise `steps` to see that it no longer matter
 
 import numpy as np
 
-from mcdsl import Antithetic, ControlVariate, Heston, Map, Sample
+from mcdsl import ControlVariate, Heston, Map, Sample, Sobol
 
 
 def recipe(strike=100.0, steps=32):
@@ -27,8 +27,8 @@ def recipe(strike=100.0, steps=32):
 
     plain = Sample(share) >> Map(payoff)
     control = ControlVariate(terminal, mean=spot * np.exp((rate - dividend) * maturity))
-    return {"plain": plain, "control": plain >> control, "both": plain >> Antithetic() >> control}
+    return {"plain": plain, "control": plain >> control, "sobol": plain >> Sobol()}
 
 
-# By Fourier inversion.
+# The published price.
 expected = 16.070155

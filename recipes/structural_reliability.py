@@ -1,7 +1,7 @@
 """A tie rod that yields once in seven million times.
 
 A rod fails when its yield stress times its cross-section falls below the load. Both vary by 15%,
-independently. This is problem RP28 of otbenchmark.
+independently. The numbers are those of problem RP28 of otbenchmark.
 
 The rod can be too weak or too thin, so the failures gather in two places, and a method that finds
 only one of them reports about half the risk. `Importance()` learns where they are.

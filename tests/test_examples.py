@@ -7,6 +7,7 @@ fail, and `pycon` blocks are doctests. The gallery is checked by `mcdsl docs --c
 import doctest
 import inspect
 import linecache
+import math
 import re
 import sys
 import types
@@ -17,10 +18,33 @@ import pytest
 from markdown_it import MarkdownIt
 
 import mcdsl
+from tests.support import Z_LIMIT
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ESTIMATE = re.compile(r"\(?(-?\d+(?:\.\d+)?) ± (\d+(?:\.\d+)?)(?:\)(e-?\d+))?")
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+
+
+class WithinError(doctest.OutputChecker):
+    """Another processor gives other draws, so a printed `value ± half-width` need only agree."""
+
+    def check_output(self, want, got, optionflags):
+        if super().check_output(want, got, optionflags):
+            return True
+        if len(ESTIMATE.findall(want)) != len(ESTIMATE.findall(got)):
+            return False
+        pairs = zip(ESTIMATE.finditer(want), ESTIMATE.finditer(got), strict=True)
+        rest = [ESTIMATE.sub("±", each) for each in (want, got)]
+        return all(agree(*pair) for pair in pairs) and super().check_output(*rest, optionflags)
+
+
+def agree(shown, found):
+    (a, error_a), (b, error_b) = (
+        [float(number + (each[3] or "")) for number in each.group(1, 2)] for each in (shown, found)
+    )
+    alike = error_a / 3 <= error_b <= 3 * error_a
+    return alike and abs(a - b) <= Z_LIMIT * math.hypot(error_a, error_b) / 1.96
 
 
 def examples(page):
@@ -46,7 +70,7 @@ def run_page(page, monkeypatch):
             code, {}, f"{page.name}:{start}", str(page), start
         )
         test.globs, report = vars(module), []
-        runner = doctest.DocTestRunner(optionflags=FLAGS, verbose=False)
+        runner = doctest.DocTestRunner(WithinError(), optionflags=FLAGS, verbose=False)
         failed, attempted = runner.run(test, out=report.append, clear_globs=False)
         assert attempted, f"{page.name}:{start} has no >>> line"
         assert not failed, "".join(report)
@@ -78,6 +102,20 @@ def test_a_wrong_example_fails(block, error, tmp_path, monkeypatch):
     page.write_text(f"```python\nx = 1\n```\n\n{block}\n")
     with pytest.raises(error):
         run_page(page, monkeypatch)
+
+
+@pytest.mark.parametrize(
+    ("got", "passes"),
+    [
+        ("(2.05 ± 0.02)e-9 (95%)", True),
+        ("(2.20 ± 0.02)e-9 (95%)", False),
+        ("(2.03 ± 0.02)e-8 (95%)", False),
+        ("(2.03 ± 0.20)e-9 (95%)", False),
+        ("(2.03 ± 0.02)e-9 (99%)", False),
+    ],
+)
+def test_a_printed_estimate_must_agree_within_its_error(got, passes):
+    assert WithinError().check_output("(2.03 ± 0.02)e-9 (95%)", got, FLAGS) == passes
 
 
 def test_the_api_page_lists_every_public_name():

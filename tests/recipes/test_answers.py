@@ -16,7 +16,16 @@ from scipy import integrate, stats
 from mcdsl import Sobol
 from mcdsl._recipes.expected import entry_for, truth_of
 from mcdsl._recipes.loading import open_recipe
-from tests.support import Z_LIMIT, assert_agrees, black_scholes, codes, doubts_allowed
+from tests.support import (
+    FALSE_ALARM,
+    Z_LIMIT,
+    assert_agrees,
+    black_scholes,
+    codes,
+    covers,
+    doubts_allowed,
+    over_seeds,
+)
 
 FOLDER = Path(__file__).parents[2] / "recipes"
 NAMES = sorted(path.stem for path in FOLDER.glob("*.py"))
@@ -229,3 +238,14 @@ def test_the_bias_of_euler_steps_falls_as_one_over_steps():
         for steps in (4, 8)
     )
     assert coarse / fine == pytest.approx(2, abs=0.3)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("name", sorted(set(NAMES) - {"referendum"}))
+def test_the_intervals_of_every_recipe_hold_over_seeds(name):
+    seeds, (pipelines, expected, _) = 40, opened(name)
+    for key, pipeline in pipelines.items():
+        estimates = over_seeds(pipeline, seeds, n=2**15)
+        truth = truth_of(entry_for(expected, key, pipelines), estimates[0])
+        hits = np.sum([covers(each, truth.value) for each in estimates], axis=0)
+        assert np.all(hits >= stats.binom.ppf(FALSE_ALARM, seeds, 0.95)), key
