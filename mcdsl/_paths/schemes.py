@@ -13,6 +13,7 @@ from mcdsl._graph.traced import build
 from mcdsl._paths.coefficients import Probe
 from mcdsl._paths.correlation import Mixing
 from mcdsl._paths.grid import Grid
+from mcdsl._paths.linear_parts import added, linear_parts, times
 from mcdsl._paths.time_loop import WIDTH
 from mcdsl._types import Shape
 
@@ -62,12 +63,19 @@ class Equation:
         return build(np.dot, self.normals, self.mixing.factor.T)
 
     def euler(self) -> Node:
-        def step(x: Any, drift: Any, diffusion: Any, shocks: Any, dt: Any) -> Any:
-            if not self.is_matrix:
-                return x + drift * dt + diffusion * np.sqrt(dt) * shocks
-            return x + drift * dt + _applied(diffusion, shocks) * np.sqrt(dt)
-
-        return build(step, self.state, self.drift, self.diffusion, self.shocks, self.width)
+        """The step, with the terms that are linear in the state gathered into one product."""
+        state, dt = self.state, self.width
+        root = build(np.sqrt, dt)
+        slope, rest = linear_parts(self.drift, state)
+        factor, terms = added(constant(1.0), times(slope, dt)), times(rest, dt)
+        if self.is_matrix:
+            noise = times(build(_applied, self.diffusion, self.shocks), root)
+        else:
+            slope, rest = linear_parts(self.diffusion, state)
+            factor = added(times(times(slope, root), self.shocks), factor)
+            noise = times(times(rest, root), self.shocks)
+        step: Node = added(times(state, factor), added(noise, terms))
+        return step
 
     def milstein(self) -> Node:
         """Euler's step plus ½ Σ (∂b_k · b_j)(dW_j dW_k - ρ_jk dt), for columns b_j that commute."""
@@ -96,8 +104,8 @@ class Equation:
             slope = self._central_difference(direction)
         if slope.is_constant:
             return full(self.state, slope.value, self.diffusion.shape)
-        added = set(ordered([slope])) - set(ordered([self.diffusion])) | {self.diffusion}
-        if any(node.op.name in _MAY_DIVIDE_BY_ZERO for node in added):
+        new = set(ordered([slope])) - set(ordered([self.diffusion])) | {self.diffusion}
+        if any(node.op.name in _MAY_DIVIDE_BY_ZERO for node in new):
             # A square root has an infinite slope at 0, where no noise moves the state.
             slope = build(lambda each: np.where(np.isnan(each), 0.0, each), slope)
         return slope

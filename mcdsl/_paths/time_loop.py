@@ -96,7 +96,8 @@ def _node(name: str, loop: Any, argument: Node, shape: Shape, *identity: Any) ->
     op = Op(
         name,
         loop,
-        "into",
+        # A step reads its normals before it writes the state, so a path may take their place.
+        "elementwise" if isinstance(loop, PathLoop) else "into",
         each_draw / max(argument.size, int(np.prod(shape))),
         (*step.identity, *identity),
         f"{name} calls this for each of {len(step.clock):,} steps:\n"

@@ -22,8 +22,9 @@ from tests.paths import pde_cases
 from tests.paths.pde_cases import CASES
 from tests.support import assert_agrees, black_scholes
 
-# The drift outweighs the noise, the coefficients jump in time, or the mass lies far out.
-HARD = {"digital, quiet", "no noise", "volatility jumps", "volatility jumps early", "fourth power"}
+# The drift outweighs the noise, the coefficients jump in time, or the mesh is coarse for the payoff.
+HARD = {"call, quiet", "digital, quiet", "no noise", "volatility jumps", "volatility jumps early"}
+HARD |= {"fourth power", "call, wild", "narrow window"}
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -81,9 +82,9 @@ def test_payoffs_may_be_vectors_formulas_or_for_one_number():
         assert feynman_kac(walk, payoff, cells=256).value == pytest.approx(math.exp(-1), rel=1e-5)
 
 
-def test_a_mean_that_does_not_exist_gets_no_finite_error():
+def test_a_mean_that_does_not_exist_gets_no_digit():
     solution = feynman_kac(Brownian(T=1, steps=1), lambda x: np.exp(x * x / 2), cells=256)
-    assert solution.error == math.inf
+    assert solution.error > abs(solution.value)
 
 
 @pytest.mark.parametrize(

@@ -112,6 +112,8 @@ def in_place(t, x):
 SCALAR_DRIFTS = {
     "numpy": (lambda t, x: np.sin(t) * x + t, None),
     "time alone": (lambda t, x: np.exp(-t), None),
+    "linear": (lambda t, x: -(2 - x * 3) / (1 + t) - (t + x) * (t > 0.2) + x / 4, None),
+    "not quite linear": (lambda t, x: (x + 1) * (1 - x) + 1 / (x * x + 2) + x * (x > 1), None),
     "math of t": (lambda t, x: math.cos(t) - x, None),
     "if on t": (lambda t, x: -x if t < 0.12 else 2, None),
     "table of t": (lambda t, x: [1, 2, 3][int(2 * t)] * x, None),
@@ -153,6 +155,7 @@ VECTOR_DRIFTS = {
     "time alone": (lambda t, x: np.exp(t), None),
     "vector of t": (lambda t, x: np.array([1, math.exp(t)]), None),
     "matrix product": (lambda t, x: x @ np.array([[0, 1], [-1, 0.5]]), None),
+    "linear": (lambda t, x: [1, 2] * (np.array([3, 4]) - x) + x[:, :1], None),
     "constant": ([0.1, 0.2], lambda t, x: np.array([0.1, 0.2])),
     "sympy": (sympy.Matrix([(v := sympy.IndexedBase("x"))[1], sympy.cos(T) - v[0]]), turn),
 }

@@ -62,7 +62,7 @@ def join_pairs(normals: Array, drivers: int, out: Array | None = None) -> Array:
     return out
 
 
-_SUBDIVIDE = Op("subdivide", subdivide, "into", cost=1.0)
+_SUBDIVIDE = Op("subdivide", subdivide, "elementwise", cost=1.0)
 _JOIN_PAIRS = Op("join_pairs", join_pairs, "into")
 
 
