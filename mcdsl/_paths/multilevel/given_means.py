@@ -4,6 +4,8 @@ Users know sometimes one and sometimes the other, and taking one for the other w
 estimate. The corrections measure the gap between the two, and level 0's draws tell which fits.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from attrs import evolve, frozen
 
@@ -12,14 +14,24 @@ from mcdsl._estimate.intervals import student_quantile
 from mcdsl._moments import Moments
 from mcdsl._paths.multilevel.extrapolation import Remainder
 from mcdsl._plan.estimator import Term
-from mcdsl._plan.readout import Reading, read
+from mcdsl._plan.readout import Reading, correlation_of, read
 from mcdsl._types import Array
 
 _CONTRADICTED = "mean-contradicted"
 _FALSE_ALARM = 1e-8
 _FEWEST_TO_CONTRADICT = 100
+_DOF_FOR_EACH_COEFFICIENT = 4
 # An error of two possible values needs more room than a normal one of the same variance.
 _CAUTION = 2.0
+
+
+@frozen(eq=False)
+class Corrections:
+    """The outputs' columns and then the tracked controls', with a row for each correction."""
+
+    means: Array
+    stderrs: Array
+    correlations: Sequence[Array]
 
 
 @frozen(eq=False)
@@ -38,79 +50,134 @@ class Controlled:
 
 
 def read_controlled(
-    term: Term, moments: Moments, tracked: list[int], means: Array, stderrs: Array
+    term: Term, moments: Moments, tracked: list[int], above: Corrections
 ) -> Controlled:
-    """`means` and `stderrs` are those of the tracked columns' corrections, a row for each level."""
     outputs = term.unit.columns.outputs
-    if not tracked or not len(means):
-        return Controlled(
-            term.read_mean(moments), np.zeros((outputs, means.shape[1])), np.zeros(outputs)
+    if not tracked or not len(above.means):
+        nothing = np.zeros((outputs, above.means.shape[1] - outputs))
+        return Controlled(term.read_mean(moments), nothing, np.zeros(outputs))
+    return _GivenMeans(term, moments, tracked, above).controlled()
+
+
+class _GivenMeans:
+    """Arrays have an entry for each column of the tracked controls."""
+
+    def __init__(self, term: Term, moments: Moments, tracked: list[int], above: Corrections):
+        self.term, self.moments, self.tracked, self.above = term, moments, tracked, above
+        self.outputs = outputs = term.unit.columns.outputs
+        self.controls = controls = [term.plan.controls[place] for place in tracked]
+        self.owners = np.repeat(np.arange(len(controls)), [each.node.size for each in controls])
+        self.given = np.hstack(
+            [np.broadcast_to(each.mean.value, each.node.shape).ravel() for each in controls]
         )
-    controls = [term.plan.controls[place] for place in tracked]
-    owners = np.repeat(np.arange(len(controls)), [each.node.size for each in controls])
-    given = np.concatenate([np.broadcast_to(c.mean.value, c.node.shape).ravel() for c in controls])
-    seen, noise, dof = _level_zero(term, moments, tracked)
-    noise = np.hypot(noise, 1e-12 * (np.abs(given) + np.abs(seen)) + 1e-150)
+        self.seen, noise, self.correlation, self.dof = self._level_zero()
+        self.noise = np.hypot(noise, 1e-12 * (np.abs(self.given) + np.abs(self.seen)) + 1e-150)
 
-    remainder = Remainder.of(means, stderrs)
-    gap = ((1 + remainder.weights) * means).sum(axis=0)
-    gap_noise = np.linalg.norm((1 + remainder.weights) * stderrs, axis=0)
-    wide = np.hypot(noise, np.hypot(gap_noise, remainder.allowance / 2))
-    on_grid, in_limit = (seen - given) / noise, np.nan_to_num((seen + gap - given) / wide)
-    # Student's likelihoods, since a few replicates may be all that the noise is known from.
-    odds = (dof + 1) / 2 * (np.log1p(in_limit**2 / dof) - np.log1p(on_grid**2 / dof))
-    odds += np.log(np.minimum(wide / noise, 1e100))
-    of_limit = 1 / (1 + np.exp(np.clip(odds, -700, 700)))
+        means, stderrs = above.means[:, outputs:], above.stderrs[:, outputs:]
+        self.remainder = Remainder.of(means, stderrs)
+        weights = 1 + self.remainder.weights
+        self.gap = (weights * means).sum(axis=0)
+        gap_noise = np.hypot.reduce([*weights * stderrs, self.remainder.allowance / 2])
+        wide = np.hypot(self.noise, gap_noise)
+        self.off_grid = (self.seen - self.given) / self.noise
+        self.off_limit = np.nan_to_num((self.seen + self.gap - self.given) / wide)
+        # Student's likelihoods, since a few replicates may be all that the noise is known from.
+        misfits = np.log1p(np.square([self.off_limit, self.off_grid]) / self.dof)
+        odds = (self.dof + 1) / 2 * (misfits[0] - misfits[1]) + np.log(wide / self.noise)
+        self.of_limit = 1 / (1 + np.exp(np.clip(odds, -700, 700)))
+        self.doubt = np.abs(self.gap) * np.sqrt(_CAUTION * self.of_limit * (1 - self.of_limit))
 
-    shift = of_limit * gap
-    moved = {
-        id(each): evolve(
-            each,
-            mean=evolve(each.mean, value=(given - shift)[owners == i].reshape(each.node.shape)),
+    def _level_zero(self) -> tuple[Array, Array, Array, float]:
+        """The sample means, their standard errors and correlation, and the degrees of freedom."""
+        unit, scales = self.term.unit, self.term.kernel().scales
+        starts = self.outputs + np.cumsum([0, *(each.node.size for each in unit.controls)])
+        places = [unit.controls.index(each) for each in self.controls]
+        columns = np.hstack([np.arange(starts[place], starts[place + 1]) for place in places])
+        pooled = self.term.plan.points.pool(self.moments)
+        scale = 1.0 if scales is None else scales[columns]
+        covariance = pooled.covariance[np.ix_(columns, columns)]
+        noise, dof = np.sqrt(np.diag(covariance)) / scale, max(float(np.min(pooled.dof)), 1.0)
+        return pooled.mean[columns] / scale, noise, correlation_of(covariance), dof
+
+    def controlled(self) -> Controlled:
+        reading, first = self._fitted_on_level_zero()
+        coefficients = self._fitted_on_all_levels(first)
+        summary, extra = reading.summary, (coefficients - first) * self.noise
+        stderr = np.hypot(summary.stderr, np.sqrt(np.abs(extra @ self.correlation * extra).sum(1)))
+        kept, added = np.nan_to_num(summary.stderr / stderr), np.nan_to_num(extra / stderr[:, None])
+        covariance = reading.correlation * np.outer(kept, kept) + added @ self.correlation @ added.T
+        shown = list(reading.controls)
+        for index, (place, control) in enumerate(zip(self.tracked, self.controls, strict=True)):
+            own = coefficients[:, self.owners == index].reshape(np.shape(shown[place].coefficient))
+            shown[place] = evolve(
+                shown[place], mean=control.mean, coefficient=own if own.ndim else float(own)
+            )
+        reading = evolve(
+            reading,
+            summary=evolve(summary, value=summary.value - extra @ self.off_grid, stderr=stderr),
+            correlation=correlation_of(covariance),
+            controls=tuple(shown),
+            notes=self._notes(reading, coefficients),
         )
-        for i, each in enumerate(controls)
-    }
-    plan, unit = (
-        evolve(whole, controls=tuple(moved.get(id(each), each) for each in whole.controls))
-        for whole in (term.plan, term.unit)
-    )
-    reading = read(plan, unit, term.kernel().scales, moments)
-    coefficients = np.hstack([reading.coefficients[place] for place in tracked])
-    offsets = [np.zeros((outputs, c.node.size)) if c.offset is None else c.offset for c in controls]
-    # The corrections take the shift away again, each with its own part.
-    value = reading.summary.value + (coefficients - np.hstack(offsets)) @ shift
+        return Controlled(reading, coefficients * self.of_limit, np.abs(coefficients) @ self.doubt)
 
-    labels = tuple(each.label for each in controls)
-    notes = [
-        n for n in reading.notes if n.code != _CONTRADICTED or not n.message.startswith(labels)
-    ]
-    off = np.minimum(np.abs(on_grid), np.abs(in_limit)) > student_quantile(dof, _FALSE_ALARM) + 1
-    off &= coefficients.any(axis=0)
-    if off.any() and moments.units >= _FEWEST_TO_CONTRADICT:
-        column = int(off.argmax())
+    def _fitted_on_level_zero(self) -> tuple[Reading, Array]:
+        """The reading of Y - b·(C - given), with b fitted around level 0's likely mean of C."""
+        term, shift = self.term, self.of_limit * self.gap
+        moved = {}
+        for index, each in enumerate(self.controls):
+            likely = (self.given - shift)[self.owners == index].reshape(each.node.shape)
+            moved[each] = evolve(each, mean=evolve(each.mean, value=likely))
+        plan = evolve(term.plan, controls=tuple(moved.get(c, c) for c in term.plan.controls))
+        unit = evolve(term.unit, controls=tuple(moved.get(c, c) for c in term.unit.controls))
+        reading = read(plan, unit, term.kernel().scales, self.moments)
+        coefficients = np.hstack([reading.coefficients[place] for place in self.tracked])
+        # The kernel applied its offsets around the given mean already.
+        offsets = [
+            np.zeros((self.outputs, each.node.size)) if each.offset is None else each.offset
+            for each in self.controls
+        ]
+        value = reading.summary.value + (coefficients - np.hstack(offsets)) @ shift
+        return evolve(reading, summary=evolve(reading.summary, value=value)), coefficients
+
+    def _fitted_on_all_levels(self, first: Array) -> Array:
+        """The coefficients that are best once the corrections' errors and the doubt count too."""
+        is_free = all(each.fitting == "fit" for each in self.controls) and first.any(axis=0).all()
+        columns = sum(each.node.size for each in self.term.plan.controls)
+        affordable = columns * _DOF_FOR_EACH_COEFFICIENT <= self.dof
+        if not (is_free and affordable and np.isfinite(self.remainder.allowance).all()):
+            return first
+        # In units of level 0's noise, so that controls of any size mix.
+        outputs, unknown = self.outputs, self.of_limit * self.remainder.allowance
+        among = self.correlation + np.diag(np.square(np.hypot(self.doubt, unknown) / self.noise))
+        cross = (first * self.noise) @ self.correlation
+        weights = 1 + self.remainder.weights.mean(axis=1)
+        for weight, stderr, correlation in zip(
+            weights, self.above.stderrs, self.above.correlations, strict=True
+        ):
+            own = weight * stderr[outputs:] * self.of_limit / self.noise
+            among += np.outer(own, own) * correlation[outputs:, outputs:]
+            cross += np.outer(weight * stderr[:outputs], own) * correlation[:outputs, outputs:]
+        if not (np.isfinite(among).all() and np.isfinite(cross).all()):
+            return first
+        best: Array = np.linalg.lstsq(among, cross.T, rcond=1e-11)[0].T / self.noise
+        return best
+
+    def _notes(self, reading: Reading, coefficients: Array) -> tuple[Note, ...]:
+        labels = tuple(each.label for each in self.controls)
+        notes = tuple(
+            note
+            for note in reading.notes
+            if note.code != _CONTRADICTED or not note.message.startswith(labels)
+        )
+        distance = np.minimum(np.abs(self.off_grid), np.abs(self.off_limit))
+        wrong = (distance > student_quantile(self.dof, _FALSE_ALARM) + 1) & coefficients.any(axis=0)
+        if not wrong.any() or self.moments.units < _FEWEST_TO_CONTRADICT:
+            return notes
+        column = int(wrong.argmax())
         message = (
-            f"{labels[owners[column]]}: the draws average {seen[column]:.6g} on the given grid "
-            f"and {(seen + gap)[column]:.6g} in the limit, and the stated mean "
-            f"{given[column]:.6g} is neither. Check it: a wrong mean biases the estimate."
+            f"{labels[self.owners[column]]}: the draws average {self.seen[column]:.6g} on the "
+            f"given grid and {(self.seen + self.gap)[column]:.6g} in the limit, and the stated "
+            f"mean {self.given[column]:.6g} is neither. Check it: a wrong mean biases the estimate."
         )
-        notes.append(Note(_CONTRADICTED, message))
-    shown = zip(reading.controls, term.plan.controls, strict=True)
-    reading = evolve(
-        reading,
-        summary=evolve(reading.summary, value=value),
-        controls=tuple(evolve(fitted, mean=control.mean) for fitted, control in shown),
-        notes=tuple(notes),
-    )
-    doubt = np.abs(gap) * np.sqrt(_CAUTION * of_limit * (1 - of_limit))
-    return Controlled(reading, coefficients * of_limit, np.abs(coefficients) @ doubt)
-
-
-def _level_zero(term: Term, moments: Moments, tracked: list[int]) -> tuple[Array, Array, float]:
-    """The tracked columns' sample means, their standard errors, and the degrees of freedom."""
-    unit, scales = term.unit, term.kernel().scales
-    starts = unit.columns.outputs + np.cumsum([0, *(each.node.size for each in unit.controls)])
-    places = [unit.controls.index(term.plan.controls[place]) for place in tracked]
-    columns = np.concatenate([np.arange(starts[place], starts[place + 1]) for place in places])
-    pooled, scale = term.plan.points.pool(moments), 1.0 if scales is None else scales[columns]
-    noise = np.sqrt(np.diag(pooled.covariance)[columns])
-    return pooled.mean[columns] / scale, noise / scale, max(float(np.min(pooled.dof)), 1.0)
+        return (*notes, Note(_CONTRADICTED, message))

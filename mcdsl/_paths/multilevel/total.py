@@ -9,7 +9,7 @@ from mcdsl._errors import Note
 from mcdsl._estimate.summary import Summary
 from mcdsl._moments import Moments
 from mcdsl._paths.multilevel.extrapolation import Remainder
-from mcdsl._paths.multilevel.given_means import read_controlled
+from mcdsl._paths.multilevel.given_means import Corrections, read_controlled
 from mcdsl._plan.estimator import Term
 from mcdsl._plan.readout import Reading, correlation_of
 from mcdsl._types import Array
@@ -50,16 +50,15 @@ def add_up(
     width = outputs + sum(terms[0].plan.controls[place].node.size for place in tracked)
     values = np.reshape([each.summary.value for each in above], (-1, width))
     seen = np.reshape([_seen_stderr(each.summary) for each in above], (-1, width))
-    base = read_controlled(terms[0], totals[0], tracked, values[:, outputs:], seen[:, outputs:])
+    corrections = Corrections(values, seen, [each.correlation for each in above])
+    base = read_controlled(terms[0], totals[0], tracked, corrections)
     first = base.reading.summary
 
     def stacked(name: str) -> Array:
         return np.array([getattr(each.summary, name)[:outputs] for each in (base.reading, *above)])
 
     mix = np.hstack([np.eye(outputs), -base.loadings])
-    mixed = [
-        _combined(mix, *pair) for pair in zip(seen, (r.correlation for r in above), strict=True)
-    ]
+    mixed = [_combined(mix, *pair) for pair in zip(seen, corrections.correlations, strict=True)]
     means = np.vstack([first.value, values @ mix.T])
     stderrs = np.vstack([np.hypot(_seen_stderr(first), base.ambiguity), *(s for s, _ in mixed)])
     correlations = [base.reading.correlation, *(c for _, c in mixed)]
