@@ -5,7 +5,7 @@ import keyword
 import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import CodeType
 from typing import Any
 
@@ -129,7 +129,7 @@ class _Writer:
         plain = all(arg.is_constant or arg.dtype == np.float64 for arg in node.args)
         operands = [self._operand(arg, plain) for arg in node.args]
         if node.op.name == "index":
-            call = f"{operands[0]}[{', '.join(map(self._literal, node.params['key']))}]"
+            call = f"{operands[0]}[{index_text(node.params['key'], self._literal)}]"
         else:
             operands += [f"{key}={self._literal(value)}" for key, value in node.params.items()]
             call = f"{self._function(node.op)}({', '.join(operands)})"
@@ -185,14 +185,6 @@ class _Writer:
         return self.text[node]
 
     def _literal(self, value: Any) -> str:
-        if isinstance(value, slice):
-            ends = [
-                "" if end is None else str(int(end))
-                for end in (value.start, value.stop, value.step)
-            ]
-            return ":".join(ends if ends[2] else ends[:2])
-        if value is Ellipsis:
-            return "..."
         if isinstance(value, tuple):
             return f"({', '.join(map(self._literal, value))}{',' * (len(value) == 1)})"
         if type(value) in (int, bool, str, type(None)):
@@ -229,6 +221,18 @@ class _Writer:
             name, number, numbered = f"{stem}{number}", number + 1, False
         self.taken.add(name)
         return name
+
+
+def index_text(key: tuple[Any, ...], literal: Callable[[Any], str]) -> str:
+    """What stands between the brackets of an index."""
+
+    def part_text(part: Any) -> str:
+        if not isinstance(part, slice):
+            return "..." if part is Ellipsis else literal(part)
+        ends = ["" if end is None else str(int(end)) for end in (part.start, part.stop, part.step)]
+        return ":".join(ends if ends[2] else ends[:2])
+
+    return ", ".join(map(part_text, key))
 
 
 def _one_line(text: str) -> str:

@@ -11,6 +11,8 @@ from mcdsl._types import Array
 
 _TILE = 2**16
 _FEWEST_FOR_BOX_MULLER = 1024
+_FEWEST_COORDINATES_FOR_SINGLES = 32
+_COARSE_WORDS = 2**12
 _scratch = threading.local()
 
 
@@ -36,14 +38,17 @@ def fill_noise(kind: str, rng: np.random.Generator, block: Array) -> None:
         # The generator can give 0, whose quantile may be infinite.
         if not values.all():
             values[values == 0] = 2**-53
-    elif len(values) < _FEWEST_FOR_BOX_MULLER or not has_vector_tan():
+        return
+    wide = len(values) >= _FEWEST_COORDINATES_FOR_SINGLES * len(block)
+    if len(values) < _FEWEST_FOR_BOX_MULLER or not (wide or has_vector_tan()):
         rng.standard_normal(out=values)
-    else:
-        paired = len(values) - len(values) % 2
-        for start in range(0, paired, _TILE):
-            _box_muller(rng, values[start : min(start + _TILE, paired)])
-        if paired < len(values):
-            values[-1] = rng.standard_normal()
+        return
+    method, tile = (_single_box_muller, 2 * _TILE) if wide else (_box_muller, _TILE)
+    paired = len(values) - len(values) % 2
+    for start in range(0, paired, tile):
+        method(rng, values[start : min(start + tile, paired)])
+    if paired < len(values):
+        values[-1] = rng.standard_normal()
 
 
 def _box_muller(rng: np.random.Generator, values: Array) -> None:
@@ -65,3 +70,34 @@ def _box_muller(rng: np.random.Generator, values: Array) -> None:
     np.add(scale, scale, scale)
     np.multiply(tangent, scale, tangent)
     np.subtract(scale, radius, radius)
+
+
+def _single_box_muller(rng: np.random.Generator, values: Array) -> None:
+    """Box–Muller in single precision, from half as many random bits, for paths and long vectors.
+
+    Each normal is right to about 1e-7 of its size, which no run of wide random draws can resolve.
+    """
+    if not hasattr(_scratch, "singles"):
+        _scratch.singles = [allocate(_TILE, (), np.float32) for _ in range(3)]
+    half = len(values) // 2
+    radius, angle, cosine = (tile[:half] for tile in _scratch.singles)
+    words = rng.integers(2**64, size=half, dtype=np.uint64).view(np.uint32)
+    # Odd words are the middles of their cells, and keep both the radius and the sine off 0.
+    words |= 1
+    np.copyto(radius, words[:half], casting="unsafe")
+    np.copyto(angle, words[half:].view(np.int32), casting="unsafe")
+    if radius.min() < _COARSE_WORDS:
+        # 31 bits would end the tail at 6.7, so the rarest radii are drawn again more finely.
+        rare = np.flatnonzero(radius < _COARSE_WORDS)
+        radius[rare] = (1 - rng.random(len(rare))) * _COARSE_WORDS
+    radius.clip(0, 2**32 - 2**8, out=radius)
+    radius *= 2**-32
+    np.log(radius, radius)
+    radius *= -2
+    np.sqrt(radius, radius)
+    angle *= np.pi * 2**-31
+    np.cos(angle, cosine)
+    np.sin(angle, angle)
+    cosine *= radius
+    angle *= radius
+    values[:half], values[half:] = cosine, angle

@@ -197,6 +197,12 @@ def _scales(plan: Plan, unit: Unit) -> Array | None:
         probes = [*plan.integrand.probes, *(control.probes for control in unit.controls)]
         probes += plan.integrand.probes if unit.columns.plain.start else ()
         table = np.column_stack([each.reshape(len(each), -1) for each in probes])
-    sizes = np.nan_to_num(np.abs(table.astype(float)), posinf=0).max(axis=0)
-    exponents = np.round(np.frexp(sizes)[1] / _SCALE_STEP).clip(-3, 3) * _SCALE_STEP
+    sizes = np.nan_to_num(np.abs(table.astype(float)), posinf=0)
+    largest = sizes.max(axis=0)
+    exponents = np.round(np.frexp(largest)[1] / _SCALE_STEP).clip(-3, 3) * _SCALE_STEP
+    # Tiny values of wildly different sizes are the foot of a peak, and say nothing of its height.
+    alike = (sizes > 1e-30 * largest).sum(axis=0) >= np.maximum(
+        np.count_nonzero(sizes, axis=0) * 0.9, 4
+    )
+    exponents[(exponents < 0) & ~alike] = 0
     return 2.0**-exponents if exponents.any() else None

@@ -1,6 +1,7 @@
 """The stages. Each is one file that rewrites slots of a plan."""
 
 from mcdsl._stages.antithetic import Antithetic
+from mcdsl._stages.auto import Auto
 from mcdsl._stages.condition import Condition, IntegrateOut
 from mcdsl._stages.control_variate import ControlVariate
 from mcdsl._stages.data import Data
@@ -16,6 +17,7 @@ from mcdsl._stages.stratify import Stratify
 
 __all__ = [
     "Antithetic",
+    "Auto",
     "Condition",
     "ControlVariate",
     "Data",

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import zlib
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -128,7 +129,7 @@ def _replaced(plan: Plan, values: Values, context: Context, label: str, check: b
     boolean = np.repeat([node.dtype == bool for node in before], [node.size for node in before])
     spread = np.zeros(len(boolean))
     if check or (plan.plain_std is None and not boolean.all()):
-        name = f"condition {len(plan.steps)}"
+        name = f"condition {zlib.crc32(label.encode())}"
         pilot = functools.partial(
             _pilot, plan, values.nodes if check else (), boolean, context, name, label
         )
