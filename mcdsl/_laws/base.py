@@ -34,6 +34,14 @@ class Law(Value):
 
     Methods take and give batches whose first axis counts draws. They are ordinary numpy code,
     traced into the kernel where they can be. A law needs `noise` and `transform`, or `sample`.
+
+    >>> from mcdsl import Sample
+    >>> class Rayleigh(Law):
+    ...     noise = Noise("uniform")
+    ...     def transform(self, noise):
+    ...         return np.sqrt(-2 * np.log(noise))
+    >>> round(Sample(Rayleigh()).run(n=1e6, seed=1).value, 2)
+    1.25
     """
 
     @property
