@@ -22,7 +22,7 @@ def _accumulate(step: np.ufunc, values: Array, axis: int, out: Array | None) -> 
     previous = results[0]
     previous[...] = rows[0]
     for row, result in zip(rows[1:], results[1:], strict=True):
-        previous = step(previous, row, result)
+        previous = step(previous, row, out=result)
     return out
 
 

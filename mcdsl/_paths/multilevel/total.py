@@ -86,12 +86,14 @@ def add_up(
     shares = np.nan_to_num(errors / stderr) ** 2
     # An allowance for what was not seen is no sample variance, and so is not in doubt.
     doubts = np.where(carriers > 0, shares**2 / carriers, 0.0)
+    # Plain Monte Carlo needs a grid whose bias is below this error, for every path.
+    left = np.abs((remainder.weights * means[1:]).sum(axis=0))
+    plain_cost = 2 ** len(above) * np.maximum(np.nan_to_num(left / stderr, posinf=1), 1)
     summary = Summary.of(
         (weights * means).sum(axis=0),
         stderr=stderr,
         dof=np.minimum(1 / (shares**2 / np.maximum(stacked("dof"), 1e-9)).sum(axis=0), units.sum()),
-        # Plain Monte Carlo would need the finest grid for every path.
-        plain_std=first.plain_std * 2 ** (len(above) / 2),
+        plain_std=np.hypot.reduce(stacked("plain_std")) * np.sqrt(plain_cost),
         bias=remainder.allowance,
         unseen_below=(below / units).sum(axis=0) * units.sum() * silent,
         unseen_above=(over / units).sum(axis=0) * units.sum() * silent,
