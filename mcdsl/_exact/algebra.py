@@ -296,7 +296,11 @@ def _power(x: Sum, exponent: Real) -> Sum:
             isinstance(f, Exp) or (isinstance(f, Variable) and not f.discrete) for f in term.powers
         )
         unknown = not term.powers and not scale.known
-        if unknown or is_positive(x) or (exponent.whole is not None and never_zero):
+        # A root is positive wherever it is defined.
+        root = scale == ONE and all(
+            isinstance(f, Base) and p.rational and not p.whole for f, p in term.powers.items()
+        )
+        if unknown or root or is_positive(x) or (exponent.whole is not None and never_zero):
             powers = {factor: power * exponent for factor, power in term.powers.items()}
             return Sum({Term(powers): scale**exponent})
     return Sum.of(Base(x), exponent)

@@ -14,6 +14,8 @@ from mcdsl._types import Array
 COMPARISONS = ("greater", "greater_equal", "less", "less_equal", "equal", "not_equal")
 _CROSSINGS = (*COMPARISONS, "maximum", "minimum", "fmax", "fmin")
 _ZEROS = ("absolute", "fabs", "sign", "square", "power", "sqrt", "cbrt", "log", "reciprocal")
+_BENDING = ("square", "power", "sin", "cos", "cosh")
+_MOST_CURVED = 8
 _MOST_SWITCHES = 256
 _MOST_FOR_EACH_LINE = 2000
 _PASSES = 3
@@ -54,6 +56,19 @@ def switch_nodes(node: Node, thorough: bool) -> list[Node]:
     ]
 
 
+def curved(node: Node, switches: Sequence[Node]) -> list[Node]:
+    """The switches and exponents that may turn back, perhaps just after touching zero."""
+    order = ordered([node, *switches])
+    bent: set[Node] = set()
+    for each in order:
+        product = each.op.name == "multiply" and not any(arg.is_constant for arg in each.args)
+        if product or each.op.name in _BENDING or not bent.isdisjoint(each.args):
+            bent.add(each)
+    exponents = [each.args[0] for each in order if each.op.name == "exp" and each.dtype.kind == "f"]
+    found = [each for each in dict.fromkeys([*switches, *exponents]) if each in bent]
+    return [each for each in found if each.size <= _MOST_CURVED][:_MOST_CURVED]
+
+
 def _difference(a: Array, b: Array) -> Array:
     return a * 1.0 - b
 
@@ -65,7 +80,7 @@ def _gaps(values: Array) -> Array:
 
 
 def break_points(
-    switches: Callable[[Sequence[Array]], Array],
+    switches: Callable[[Sequence[Array], int], Array],
     outer: Sequence[Array],
     axes: Sequence[Axis],
     scan: Array,
@@ -82,7 +97,7 @@ def break_points(
 
     def signs(lines: Array, draws: Array) -> Array:
         columns = [column[lines // len(corners)] for column in outer]
-        values = switches([*columns, draws, *corners[lines % len(corners)].T])
+        values = switches([*columns, draws, *corners[lines % len(corners)].T], len(outer))
         return np.where(np.isnan(values), 2, np.sign(values)).astype(np.int8)
 
     lines = np.repeat(np.arange(count * len(corners)), len(scan))

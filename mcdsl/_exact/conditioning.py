@@ -160,6 +160,11 @@ def _compiled(numbers: Sequence[Real], node: Node, like: Node) -> Node:
 def _apply(op: str, args: list[Any]) -> Any:
     from scipy import special
 
+    if op not in ("add", "mul", "pow", "exp"):
+        args = [
+            arg.real if np.result_type(getattr(arg, "dtype", arg)).kind == "c" else arg
+            for arg in args
+        ]
     match op:
         case "add" | "mul":
             return functools.reduce(operator.add if op == "add" else operator.mul, args)

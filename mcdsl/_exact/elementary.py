@@ -55,11 +55,26 @@ def uniform_moment(moment: Moment, first: Real, last: Real) -> Real:
     elif moment.logs:
         moment.only("logs")
         integral = _log_integral(moment, *moment.logs, low, high)
+    elif moment.square:
+        integral = _bell_integral(moment, moment.square, low, high)
     elif moment.rate != ZERO:
         integral = exponential_integral(moment.degree, moment.rate, low, high)
     else:
         integral = power_integral(moment.power, low, high)
     return integral / (last - first)
+
+
+def _bell_integral(moment: Moment, square: Real, low: Real, high: Real) -> Real:
+    """∫ exp(rate·x + square·x²) dx, for a negative `square`."""
+    if moment.power != ZERO or moment.rate.is_complex or square.sign != -1:
+        raise OutOfReachError(NO_RULE)
+    centre, steepness = -moment.rate / square / 2, reals.sqrt(-2 * square)
+    share = Interval(low, high).probability(
+        lambda x: reals.normal_cdf((x - centre) * steepness),
+        lambda x: reals.normal_cdf((centre - x) * steepness),
+        centre,
+    )
+    return reals.sqrt(-reals.PI / square) * exp(moment.rate * centre / 2) * share
 
 
 def _in_line(

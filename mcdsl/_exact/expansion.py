@@ -16,9 +16,9 @@ from mcdsl._exact.problem import (
     TYPICAL_PROBES,
     Problem,
     has_independent_coordinates,
-    is_time_loop,
     marginals,
 )
+from mcdsl._exact.readable import require_readable
 from mcdsl._exact.reals import HALF, ONE, Real
 from mcdsl._exact.recognise import exact, exact_sum
 from mcdsl._exact.statistics import Statistics
@@ -39,7 +39,7 @@ _FOLDS = {
     "all": np.logical_and,
 }
 _ALONG_AXES = (*_FOLDS, "sum", "mean", "cumsum", "sort", "median")
-_MOST_CASES = 8
+
 _ROWS_AT_ONCE = 64
 _WEIGHTS_IN_A_STEP = 2000
 
@@ -69,10 +69,7 @@ class Expansion:
                 self.random.add(node)
             elif _keeps_positive(node, self.positive):
                 self.positive.add(node)
-        for node in order:
-            if node in self.random:
-                _require_readable(node)
-                self._require_few_break_points(node)
+        require_readable([node for node in order if node in self.random], problem.dimensions)
         self._sums: dict[Place, Sum] = {}
         self._gaussians: dict[Any, Gaussian] = {}
         self._rows: dict[Place, Array] = {}
@@ -80,17 +77,6 @@ class Expansion:
         self._sources = functools.cache(sources)
         self._numbering = functools.cache(_numbering)
         self._marginals = functools.cache(lambda each: marginals(problem.laws[each], each.size))
-
-    def _require_few_break_points(self, node: Node) -> None:
-        """Give up at once on the likes of a running maximum, which has 2^steps cases."""
-        if _FOLDS.get(node.op.name) in (None, np.multiply) or self.problem.dimensions < _MOST_CASES:
-            return
-        axes = np.atleast_1d(node.params["axis"]) - 1
-        if math.prod(node.args[0].shape[axis] for axis in axes) >= _MOST_CASES and any(
-            each.op.name in ("cumsum", "cumprod", "matmul") and each in self.random
-            for each in ordered(node.args)
-        ):
-            raise OutOfReachError("it has too many break points")
 
     def sums(self) -> list[Sum]:
         self.algebra.budget.spend(self.root.size)
@@ -277,14 +263,6 @@ class Expansion:
 
 def _numbering(shape: tuple[int, ...], into: tuple[int, ...]) -> Array:
     return np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), into).ravel()
-
-
-def _require_readable(node: Node) -> None:
-    name = node.op.name
-    if name in ("opaque", "item") or is_time_loop(node):
-        raise OutOfReachError("it cannot be traced, so no rule can read it")
-    if name in ("argmax", "argmin", "argsort", "real", "imag") or node.dtype.kind not in "biuf":
-        raise OutOfReachError(f"no rule covers its use of {name}")
 
 
 def _keeps_positive(node: Node, positive: set[Node]) -> bool:

@@ -1,5 +1,6 @@
 """A mean that the user gives: read it, and refuse it if it is provably wrong."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -12,7 +13,7 @@ from mcdsl._exact.result import shaped
 from mcdsl._expectation import Expectation
 from mcdsl._graph.node import Node, evaluate
 from mcdsl._laws.inputs import Inputs
-from mcdsl._types import Array
+from mcdsl._types import Array, Shape
 from mcdsl._values import is_sympy, spell
 
 _NEAR = 1e-6
@@ -24,30 +25,43 @@ _LONGEST_SHOWN_FORMULA = 200
 def given_mean(mean: Any, node: Node, inputs: Inputs, label: str) -> Expectation:
     """`mean` as an `Expectation`, whose error is its distance from the truth, if that is known."""
     values, errors, expr = _read(mean, label)
-    if values.size not in (1, node.size) or (
-        values.ndim > 1
-        and values.squeeze().shape != np.empty(node.shape).squeeze().shape
-        and values.size > 1
-    ):
+    if (
+        values.size > 1 and _lengths(values.shape) not in (_lengths(node.shape), (node.size,))
+    ) or not values.size:
         raise ArgumentError(
-            f"{label}: mean has {values.size} value(s), of shape {values.shape}, but the function "
-            f"gives {node.size} for each draw. Give one mean for each."
+            f"{label}: mean has shape {values.shape}, but the function gives {node.size} "
+            "value(s) for each draw. Give one mean for each."
         )
     values, errors = (np.broadcast_to(each.ravel(), node.size) for each in (values, errors))
-    try:
+    with contextlib.suppress(UnderivedError):
         truth = derive(node, inputs, label, "quick")
-    except UnderivedError:
-        return Expectation(shaped(values, node.shape), expr, "given", shaped(errors, node.shape))
-    right, doubt = np.ravel(truth.value), np.ravel(truth.error)
-    gap = np.abs(values - right)
-    rounding = _ROUNDING * np.abs(right) + 3 * doubt
-    if (gap > rounding).any():
-        rounding = rounding + _ROUNDING * _typical_size(node, inputs) * (values * right == 0)
-    allowed = np.maximum(_NEAR * np.abs(right), [_last_digit(value) for value in values])
-    if (wrong := gap > allowed + rounding + errors).any():
-        raise MeanError(_refusal(label, values, truth, int(np.argmax(wrong))))
-    errors = np.where(gap > _ROUNDING * np.abs(right) + doubt, gap + doubt, 0.0)
+        gaps, wrong = _compared(values, errors, truth, node, inputs)
+        if wrong.any() and truth.method == "numeric":
+            # A quick look at a function that cannot be traced may have missed something.
+            truth = derive(node, inputs, label)
+            gaps, wrong = _compared(values, errors, truth, node, inputs)
+        if wrong.any():
+            raise MeanError(_refusal(label, values, truth, int(np.argmax(wrong))))
+        errors = gaps
     return Expectation(shaped(values, node.shape), expr, "given", shaped(errors, node.shape))
+
+
+def _lengths(shape: Shape) -> Shape:
+    return tuple(length for length in shape if length != 1)
+
+
+def _compared(
+    values: Array, errors: Array, truth: Expectation, node: Node, inputs: Inputs
+) -> tuple[Array, Array]:
+    """How far each value is from the truth, beyond rounding, and whether that is too far."""
+    right, doubt = np.ravel(truth.value), np.ravel(truth.error)
+    gap, rounding = np.abs(values - right), _ROUNDING * np.abs(right)
+    allowed = np.maximum(_NEAR * np.abs(right), [_last_digit(value) for value in values])
+    allowed += 3 * doubt + errors
+    if (gap > allowed).any():
+        # A centred control's mean is zero only to within the rounding of its constants.
+        allowed += _ROUNDING * _typical_size(node, inputs) * (values * right == 0)
+    return np.where(gap > rounding + doubt, gap + doubt, 0.0), gap > allowed
 
 
 def _typical_size(node: Node, inputs: Inputs) -> Array:

@@ -34,6 +34,7 @@ _STEPS = {"rules": 1_500, "quick": 20_000, "full": 150_000}
 _STEPS_FOR_EACH_VALUE = 100
 _MOST_VALUES_TO_CONFIRM = 8
 _FEW_ATOMS = 4096
+_PRECISE = 1e-9
 
 
 def derive(node: Node, inputs: Inputs, label: str, effort: Effort = "full") -> Expectation:
@@ -115,9 +116,14 @@ def climb(problem: Problem, effort: Effort) -> Expectation:
     value, bound = (result.shaped(each, shape) for each in (integral.value, integral.error))
     if effort != "full" or not expansions or problem.dimensions > 1 or shape:
         return Expectation(value, None, "numeric", bound)
-    return result.Deferred.of(
-        value, bound, None, functools.partial(_by_sympy, expansions[0][0], integral)
-    )
+    write = functools.partial(_by_sympy, expansions[0][0], integral)
+    if bound <= _PRECISE * integral.mass[0]:
+        # The number is then the same whether or not sympy finds a formula in time.
+        return result.Deferred.of(value, bound, None, write)
+    formula = write()
+    if formula is None:
+        return Expectation(value, None, "numeric", bound)
+    return Expectation(complex(formula.evalf(30)).real, formula, "symbolic")
 
 
 def _by_rules(problem: Problem, effort: Effort, expansions: list[list[Sum]]) -> Expectation:

@@ -7,7 +7,7 @@ from attrs import evolve, field, frozen
 from mcdsl._exact import reals
 from mcdsl._exact.errors import OutOfReachError
 from mcdsl._exact.intervals import Interval
-from mcdsl._exact.reals import ZERO, Real, exp
+from mcdsl._exact.reals import ZERO, Real, exp, real
 from mcdsl._exact.recognise import exact
 from mcdsl._exact.terms import Base, Exp, Log, Step, Sum, Term
 from mcdsl._exact.variables import Variable
@@ -20,7 +20,7 @@ _HIGHEST_DEGREE = 40
 
 @frozen
 class Moment:
-    """E[x^power · exp(rate·x) · log(c + d·x)^k · (a + b·x^n)^q] over `interval`.
+    """E[x^power · exp(rate·x + square·x²) · log(c + d·x)^k · (a + b·x^n)^q] over `interval`.
 
     `logs` holds (c, d, k), and `binomial` (a, b, n, q).
     A discrete variable's interval leaves out its upper end.
@@ -28,13 +28,14 @@ class Moment:
 
     power: Real = ZERO
     rate: Real = ZERO
+    square: Real | None = None
     logs: tuple[Real, Real, int] | None = None
     binomial: tuple[Real, Real, Real, Real] | None = None
     interval: Interval = field(factory=Interval)
 
     def only(self, *parts: str) -> None:
-        present = {"rate": self.rate != ZERO, "logs": self.logs, "binomial": self.binomial}
-        if any(there and name not in parts for name, there in present.items()):
+        present = [name for name in ("square", "logs", "binomial") if getattr(self, name)]
+        if any(name not in parts for name in present + ["rate"] * (self.rate != ZERO)):
             raise OutOfReachError(NO_RULE)
 
     @property
@@ -52,6 +53,8 @@ def read_moment(term: Term, variable: Variable) -> Moment:
             moment = evolve(moment, power=power)
         elif isinstance(factor, Exp) and factor.inner.lone is variable:
             moment = evolve(moment, rate=power)
+        elif factor == Exp(Term({variable: real(2)})):
+            moment = evolve(moment, square=power)
         elif isinstance(factor, Log) and factor.inner.slopes and not moment.logs:
             line = (factor.inner.offset, factor.inner.slopes[variable])
             moment = evolve(moment, logs=(*line, Moment(power).degree))

@@ -9,7 +9,7 @@ from attrs import evolve
 
 from mcdsl._errors import FunctionError
 from mcdsl._exact.axes import STANDARD_NORMAL, Atoms, Axis, Scores, axis_of
-from mcdsl._exact.break_points import switch_nodes
+from mcdsl._exact.break_points import curved, switch_nodes
 from mcdsl._exact.errors import DivergenceError, OutOfReachError
 from mcdsl._exact.problem import Problem, has_independent_coordinates, marginals
 from mcdsl._exact.quadrature import Integral, Integrand, integrate
@@ -30,7 +30,8 @@ _NEGLIGIBLE_PROBABILITY = 1e-10
 _WORST_ERROR = 1e-3
 # A function that cannot be read shows its features only to a fine grid.
 _OPAQUE_SPACING = 1 / 128
-_SHORTER_REACHES = (20.0, 12.0, 8.0, 6.0)
+_SHORTEST_REACH, _USUAL_REACH = 6.0, 8.5
+_FARTHER_REACHES = (37.0, 20.0, 12.0)
 
 
 def graph_axes(problem: Problem) -> list[Axis]:
@@ -62,14 +63,24 @@ def of_graph(problem: Problem, axes: Sequence[Axis], most_points: float) -> Inte
 
     if not problem.is_opaque:
         return _integrated(problem.node, draws, axes, most_points, 1.0)
-    # A function for one number may raise where numpy would overflow.
-    for reach in _SHORTER_REACHES:
+
+    def within(reach: float) -> Integral | None:
+        near = [_shortened(axis, reach) for axis in axes]
         try:
-            return _integrated(problem.node, draws, axes, most_points, _OPAQUE_SPACING)
-        except FunctionError as error:
-            failure = error
-            axes = [_shortened(axis, reach) for axis in axes]
-    raise OutOfReachError(f"it fails on some draws ({failure})")
+            return _integrated(problem.node, draws, near, most_points, spacing)
+        except FunctionError:
+            return None
+
+    # On extreme draws a user's own code may raise or never end, so go there only if need be.
+    spacing = _OPAQUE_SPACING if most_points > QUICK_POINTS else 1.0
+    first = within(_USUAL_REACH)
+    if first is None:
+        first = within(_SHORTEST_REACH)
+    elif first.diverges.any() or not (first.error < 1e-11 * first.mass).all():
+        first = next(filter(None, map(within, _FARTHER_REACHES)), first)
+    if first is None:
+        raise OutOfReachError("it raises an error on some draws")
+    return first
 
 
 def _shortened(axis: Axis, reach: float) -> Axis:
@@ -138,18 +149,35 @@ def _integrated(
 
         return read
 
-    switches = switch_nodes(node, continuous(axes) < MOST_DIMENSIONS) if continuous(axes) else []
+    thorough = continuous(axes) < MOST_DIMENSIONS
+    switches = switch_nodes(node, thorough) if continuous(axes) else []
+    bends = curved(node, switches) if continuous(axes) and thorough else []
+
+    def read_switches(columns: Sequence[Array], along: int) -> Array:
+        parts = [reader(switches)(columns)] if switches else []
+        if bends:
+            parts.append(_slopes(reader(bends), columns, along))
+        return np.hstack(parts)
+
     if len(axes) == 1:
         most_points = min(most_points, _MOST_POINTS_ON_A_LINE)
     most_points = min(most_points, _MOST_NANOSECONDS / (cost([node]) + 20 * node.size))
     return integrate(
         reader([node]),
-        reader(switches) if switches else None,
+        read_switches if switches or bends else None,
         axes,
         node.size,
         most_points,
         spacing,
     )
+
+
+def _slopes(function: Integrand, columns: Sequence[Array], along: int) -> Array:
+    """Numbers with the sign of the slope along one axis, or 0 where rounding hides it."""
+    x = columns[along]
+    nudge = 1e-4 * np.abs(x) + 1e-7
+    up, down = (function([*columns[:along], x + h, *columns[along + 1 :]]) for h in (nudge, -nudge))
+    return np.where(np.abs(up - down) > 1e-14 * np.abs(up), up - down, 0.0)
 
 
 def trusted(integral: Integral) -> Integral:

@@ -62,6 +62,8 @@ def _at(number: Real, context: Any, bits: int) -> Any:
 
 
 def _apply(op: str, args: list[Any], context: Any) -> Any:
+    if op not in ("add", "mul", "pow", "exp"):
+        args = [arg.real for arg in args]
     if op in _LARGEST_SHAPE and max(args[:-1]) > _LARGEST_SHAPE[op]:
         raise OutOfReachError("a parameter is too large for its formula")
     if op in ("exp", "ndtr", "pow") and context.mag(args[-1]) > _LARGEST_EXPONENT_BITS:

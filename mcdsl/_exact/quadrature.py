@@ -20,6 +20,9 @@ from mcdsl._types import Array
 Integrand: TypeAlias = Callable[[Sequence[Array]], Array]
 """From one column of draws for each axis, to an array of shape (points, outputs)."""
 
+Switches: TypeAlias = Callable[[Sequence[Array], int], Array]
+"""The same, also given the place of the axis along which changes of sign are sought."""
+
 _VALUE, _MASS, _ERROR, _DIVERGES, _UNDEFINED = range(5)
 _ORDER = 15
 _NODES, _WEIGHTS = legendre.leggauss(_ORDER)
@@ -60,7 +63,7 @@ class Integral:
 
 def integrate(
     function: Integrand,
-    switches: Integrand | None,
+    switches: Switches | None,
     axes: Sequence[Axis],
     outputs: int,
     most_points: float,
@@ -73,12 +76,12 @@ def integrate(
     order = sorted(range(len(axes)), key=lambda place: isinstance(axes[place], Scores))
     back = np.argsort(order)
 
-    def reordered(given: Integrand) -> Integrand:
-        return lambda columns: given([columns[place] for place in back])
+    def reordered(columns: Sequence[Array]) -> list[Array]:
+        return [columns[place] for place in back]
 
     nest = _Nest(
-        reordered(function),
-        switches and reordered(switches),
+        lambda columns: function(reordered(columns)),
+        switches and (lambda columns, along: switches(reordered(columns), order[along])),
         [axes[place] for place in order],
         outputs,
         most_points,
@@ -100,7 +103,7 @@ class _Nest:
     def __init__(
         self,
         function: Integrand,
-        switches: Integrand | None,
+        switches: Switches | None,
         axes: Sequence[Axis],
         outputs: int,
         most_points: float,
@@ -210,9 +213,9 @@ class _Nest:
             _add_tail(result, side * scan[outward], scanned[:, outward, _MASS], sound[:, outward])
         return result
 
-    def _counted_switches(self, columns: Sequence[Array]) -> Array:
+    def _counted_switches(self, columns: Sequence[Array], along: int) -> Array:
         self._spend(len(columns[0]) / 2)
-        return self.switches(columns)  # type: ignore[misc]
+        return self.switches(columns, along)  # type: ignore[misc]
 
     def _worth_searching(self, level: int, scanned: Array, scan: Array, weights: Array) -> Array:
         """The lines that would count even if the function took its largest value all along them."""
@@ -233,7 +236,7 @@ class _Nest:
         if self.spacing is None:
             scan, edges = np.r_[-_COARSE_SCAN, _COARSE_SCAN], _COARSE_EDGES
         else:
-            half = np.r_[np.arange(0, 8, self.spacing), np.arange(8, 38, max(self.spacing, 0.05))]
+            half = np.r_[np.arange(0, 8, self.spacing), np.arange(8, 38, max(self.spacing, 0.25))]
             edges = np.r_[-half, half]
             half = np.r_[np.arange(0, 8, 1 / 32), np.arange(8, 38, 1 / 4)]
             scan = np.r_[-half, half]

@@ -15,11 +15,12 @@ from mcdsl._exact.gaussian import GaussianTerm
 from mcdsl._exact.reals import ONE, ZERO, Real, product, total
 from mcdsl._exact.recognise import exact
 from mcdsl._exact.tails import refuse_explosion
-from mcdsl._exact.terms import Call, Factor, Step, Sum, Term, variables_of
+from mcdsl._exact.terms import Call, Exp, Factor, Step, Sum, Term, variables_of
 from mcdsl._exact.variables import Gaussian, Variable, dependent
 from mcdsl._laws import Bernoulli, Binomial, Choice
 
 _MOST_ATOMS = 64
+_MOST_CASES = 256
 _CHECK_STEPS = 100
 _POINTS_IN_A_STEP = 500
 _UNCONFIRMED = "quadrature does not confirm its formula"
@@ -125,7 +126,12 @@ class Rules:
             return Mean(number)
         few = [each for each in variables if _has_few_atoms(each)]
         if len(variables) > 1:
-            if not few or any(dependent(few[0], v) for v in variables if v is not few[0]):
+            cases = math.prod(len(exact_atoms(each.law)) for each in few[:9])
+            if (
+                not few
+                or cases > _MOST_CASES
+                or any(dependent(few[0], v) for v in variables if v is not few[0])
+            ):
                 raise OutOfReachError("no rule covers the way in which it joins its inputs")
             return self._by_atoms(part, few[0])
         try:
@@ -157,6 +163,11 @@ class Rules:
     def _by_quadrature(self, part: Term, dimensions: int) -> Mean:
         integral = numeric.of_term(part, self.axis, dimensions, numeric.MOST_POINTS)
         self.algebra.budget.spend(integral.points / _POINTS_IN_A_STEP)
+        if integral.undefined.max() > 1e-12 and any(
+            isinstance(factor, Exp) for factor in part.powers
+        ):
+            # Its coefficient, which was left out, may make up for an overflow.
+            raise OutOfReachError("one of its factors overflows")
         numeric.trusted(integral)
         value = complex(*integral.value)
         return Mean(

@@ -140,12 +140,21 @@ class Term:
         return result
 
 
+def _real(value: Any) -> Any:
+    """Sines and cosines are held as complex exponentials, whose sum is real."""
+    return (
+        value.real
+        if isinstance(value, complex) or getattr(value, "dtype", None) == np.complex128
+        else value
+    )
+
+
 def _factor_value(factor: Any, values: Values) -> Any:
     if factor not in values:
         if isinstance(factor, Call):
-            value = factor.function(*(arg.evaluate(values) for arg in factor.args)) * 1.0
+            value = factor.function(*(_real(arg.evaluate(values)) for arg in factor.args)) * 1.0
         else:
-            value = factor.inner.evaluate(values)
+            value = _real(factor.inner.evaluate(values))
         if isinstance(factor, Step):
             value = value > 0 if factor.strict else value >= 0
         values[factor] = np.log(value) if isinstance(factor, Log) else value

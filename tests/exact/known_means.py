@@ -128,6 +128,7 @@ BY_RULES = {
     "correlated fourth moment": Known(
         lambda x: x.prod(-1) ** 2, MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]]), 1.5
     ),
+    "lognormal second moment": Known(np.square, LogNormal(0.1, 0.5), math.exp(0.7)),
     "far normal": Known(lambda x: x, Normal(40, 1), 40),
     "far narrow normal": Known(lambda x: x, Normal(1e6, 1e-3), 1e6),
     "variance far from zero": Known(lambda x: (x - 1e8) ** 2, Normal(1e8, 1), 1),
@@ -154,6 +155,11 @@ BY_RULES = {
     "range of 5 uniforms": Known(lambda u: np.ptp(u, axis=-1), Uniform(size=5), 4 / 6),
     "median of 4 uniforms": Known(lambda u: np.median(2 - u, axis=-1), Uniform(size=4), 1.5),
     "product of 200 uniforms": Known(lambda u: u.prod(-1), Uniform(size=200), 0.5**200),
+    "peak in four dimensions": Known(
+        lambda u: np.exp(-100 * ((u - 0.5) ** 2).sum(-1)),
+        Uniform(size=4),
+        (PI**0.5 / 10 * math.erf(5)) ** 4,
+    ),
     "nearly a pole": Known(lambda u: u**-0.99, U, 100),
     "logarithm at the top": Known(lambda u: -np.log(1 - u), U, 1),
     "tiny uniform event": Known(lambda u: u < 1e-30, U, 1e-30),
@@ -196,6 +202,11 @@ BY_RULES = {
         lambda b: b.sum(-1) > 60, Bernoulli(0.5, size=100), stats.binom.sf(60, 100, 0.5)
     ),
     "booleans add as or": Known(lambda z: (z > 0) + (z > 1), Z, 0.5),
+    "unlike coins": Known(
+        lambda b: b.sum(-1) > 10,
+        Bernoulli(np.arange(1, 17) / 20),
+        stats.poisson_binom.sf(10, np.arange(1, 17) / 20),
+    ),
     "two dice": Known(lambda k: k.sum(-1) == 7, Choice(range(1, 7), size=2), 1 / 6),
     "text": Known(lambda x: x == "rain", Choice(["rain", "sun"], [0.3, 0.7]), 0.3),
     "rows": Known(lambda x: x[:, 0] * x[:, 1], Choice([[1, 2], [3, 4]]), 7),
@@ -208,6 +219,9 @@ BY_RULES = {
     "rounding puts an atom above": Known(lambda k: 0.1 * k > 0.3, Choice([2, 3, 4]), 2 / 3),
     "rounding puts a level below": Known(
         lambda k, z: (k > 0.3 / 0.1) + 0.0, (Choice([2, 3, 4]), Z), 2 / 3
+    ),
+    "wave of a choice": Known(
+        lambda k, z: z > np.cos(k), (Choice([1, 2]), Z), Phi(-np.cos([1, 2])).mean()
     ),
     "coin times normal": Known(lambda b, z: b * z > 1, (Bernoulli(0.3), Z), 0.3 * Phi(-1)),
 }
@@ -233,7 +247,27 @@ BY_QUADRATURE = {
         U,
         (0.3**0.75 + 0.7**0.75) / 0.75 + math.log(math.cosh(1)),
     ),
-    "pole at the top": Known(lambda u: 1 / np.sqrt(1 - u**2), U, PI / 2),
+    "pole at the top": Known(
+        lambda u: 1 / np.sqrt(np.abs(np.expm1(u - 1))), U, 2 * math.atanh((1 - 1 / E) ** 0.5)
+    ),
+    "function of a wave": Known(lambda z: np.floor(np.cos(z)), Uniform(1, PI - 1), -0.5),
+    "arctangent": Known(lambda u: 1 / (1 + u * u), U, PI / 4),
+    "root of a modulus": Known(
+        lambda z: np.sqrt(np.abs(z)), Z, 2**0.25 * math.gamma(0.75) / PI**0.5
+    ),
+    "window of a multiplied-out square": Known(
+        lambda z: np.tanh(z * z - 2.6 * z + 1.69) < 25e-6,
+        Z,
+        Phi(1.3 + math.atanh(25e-6) ** 0.5) - Phi(1.3 - math.atanh(25e-6) ** 0.5),
+    ),
+    "multiplied-out spike": Known(
+        lambda z: np.exp(-1e7 * (z * z - 2.6 * z + 1.69)) + 0 * np.tanh(z),
+        Z,
+        (2e7 + 1) ** -0.5 * math.exp(-1.69e7 / (2e7 + 1)),
+    ),
+    "tiny disc in a cube": Known(
+        lambda u: (u[:, 0] - 0.3) ** 2 + (u[:, 1] - 0.6) ** 2 < 1e-6, Uniform(size=5), PI * 1e-6
+    ),
     "many jumps": Known(lambda u: np.floor(1000 * u), U, 499.5),
     "for one number": Known(lambda z: max(math.exp(z) - 1, 0), Z, E**0.5 * Phi(1) - 0.5),
     "one direction in 100": Known(

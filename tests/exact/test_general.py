@@ -58,3 +58,11 @@ def test_a_wrong_formula_is_not_used(monkeypatch):
     mean = expectation(lambda u: np.tanh(u) + 0.0 * u, U)
     assert (mean.method, mean.expr) == ("numeric", None)
     assert mean.value == pytest.approx(math.log(math.cosh(1)), rel=1e-13)
+
+
+def test_a_formula_replaces_a_rough_number(monkeypatch):
+    right = (sympy.sqrt(120) + sympy.sqrt(280)) / 10 + sympy.log(sympy.cosh(1))
+    monkeypatch.setattr(general, "evaluated", lambda *_: (right, right.evalf()))
+    mean = expectation(lambda u: np.abs(u - 0.3) ** -0.5 + np.tanh(u), U)
+    assert (mean.method, mean.error) == ("symbolic", 0)
+    assert mean.value == pytest.approx(float(right), rel=1e-15)

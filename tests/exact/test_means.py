@@ -20,7 +20,16 @@ from mcdsl import (
     Uniform,
     expectation,
 )
-from mcdsl._exact import NoMeanError, UnderivedError, cache, derive, gaussian, moments, reals
+from mcdsl._exact import (
+    NoMeanError,
+    UnderivedError,
+    cache,
+    derive,
+    gaussian,
+    general,
+    moments,
+    reals,
+)
 from mcdsl._exact.elementwise import _RULES
 from tests.exact.known_means import BY_QUADRATURE, BY_RULES, NO_MEAN, U, Z, hinge, path, terminal
 from tests.exact.support import derived, traced
@@ -38,7 +47,8 @@ def test_rules_give_the_right_number_and_a_formula_for_it(name):
 
 
 @pytest.mark.parametrize("name", BY_QUADRATURE)
-def test_quadrature_is_within_its_stated_error(name):
+def test_quadrature_is_within_its_stated_error(name, monkeypatch):
+    monkeypatch.setattr(general, "evaluated", lambda *_: None)
     f, law, truth = BY_QUADRATURE[name]
     mean = derived(f, law)
     assert abs(mean.value - truth) <= mean.error + 1e-10 * abs(truth)
@@ -112,6 +122,8 @@ def test_laws_made_from_functions():
     [
         (lambda z: path(z).max(-1), Normal(size=64), "break points"),
         (lambda u: np.tanh(u.sum(-1)), Uniform(size=6), "6 dimensions"),
+        (lambda u: np.exp(-1e4 * ((u - 0.5) ** 2).sum(-1)), Uniform(size=4), "4 dimensions"),
+        (lambda z: hinge(100)(path(z).mean(-1)), Normal(size=64), "no known law"),
         (lambda k: k**10, Poisson(100), "overflow"),
         (lambda z: 1.0 if z > 50 else 0.0, Z, "was zero"),
     ],
