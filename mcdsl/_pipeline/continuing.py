@@ -18,8 +18,9 @@ from mcdsl._estimate.fingerprint import Fingerprint, Marks, are_identical
 from mcdsl._estimate.history import Part, State
 from mcdsl._kernel.streams import STREAM_VERSION, Stream
 from mcdsl._pipeline.identity import Allowance, fingerprint, is_opaque, technique_marks
+from mcdsl._pipeline.pacing import affordable_budget
 from mcdsl._pipeline.phases import Phase
-from mcdsl._pipeline.planning import make_plan, target_plan
+from mcdsl._pipeline.planning import make_plan, require_source, target_plan
 from mcdsl._pipeline.stopping import Stopping
 from mcdsl._plan.context import Context
 from mcdsl._plan.estimator import Estimator, estimator_of
@@ -122,11 +123,15 @@ def start(
 def _planned(
     stages: Sequence[Any], context: Context, seed: int, lap: int, comparing: bool
 ) -> Start:
+    what = [stage for stage in stages if stage.phase <= Phase.MAP]
+    if (seconds := context.goal.max_seconds) and len(what) < len(stages) and not context.budget:
+        # Pilots cannot be cut short, so they are sized for the time that there is.
+        require_source(stages)
+        affordable = affordable_budget(target_plan(what, context), seconds)
+        context.budget = min(context.budget, affordable or context.budget)
     plan = make_plan(stages, context)
     estimator = estimator_of(plan)
-    target = context.target or target_plan(
-        [stage for stage in stages if stage.phase <= Phase.MAP], context
-    )
+    target = context.target or target_plan(what, context)
     return Start(
         seed=seed,
         lap=lap,

@@ -1,4 +1,4 @@
-"""Keeping to max_seconds when a single block is slow."""
+"""Keeping to max_seconds when the integrand is slow."""
 
 import time
 from collections.abc import Sequence
@@ -7,11 +7,33 @@ from attrs import define
 
 from mcdsl._engine.driver import Schedule
 from mcdsl._engine.goal import Goal
+from mcdsl._graph.node import evaluate
 from mcdsl._kernel.kernel import Kernel
 from mcdsl._moments import Moments
+from mcdsl._pipeline.identity import is_opaque
+from mcdsl._plan.plan import Plan
 
 _FEWEST_UNITS = 8
+_SLOW_EVALUATION_SECONDS = 1e-5
+_LEAST_BUDGET = 1024
 _BLOCKS_THAT_NEED_NO_PACING = 8
+
+
+def affordable_budget(target: Plan, seconds: float) -> int | None:
+    """The evaluations that `seconds` pay for, if the integrand is so slow that it matters."""
+    draw, times = target.inputs.draw, []
+    if not is_opaque(target.integrand.nodes):
+        return None
+    # Two lengths of batch, to leave out what each call costs whatever its length.
+    for length in (_FEWEST_UNITS, None):
+        probes = {node: each[:length] for node, each in zip(draw.nodes, draw.probes, strict=True)}
+        began = time.perf_counter()
+        evaluate(target.integrand.nodes, probes)
+        times.append(time.perf_counter() - began)
+    each = (times[1] - times[0]) / (len(draw.probes[0]) - _FEWEST_UNITS)
+    if min(each, times[0] / _FEWEST_UNITS) < _SLOW_EVALUATION_SECONDS:
+        return None
+    return 1 << (max(int(seconds / each), _LEAST_BUDGET).bit_length() - 1)
 
 
 @define

@@ -2,6 +2,7 @@
 
 import sys
 import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ from mcdsl._errors import ArgumentError
 
 _QUIET_SECONDS = 1.5
 _SECONDS_BETWEEN_FRAMES = 0.2
+_SHARE_SPENT_READING = 0.03
 _STEPS = 1000
 
 Status = tuple[float | None, str]
@@ -26,11 +28,17 @@ class Bar:
         silent = not wanted and (wanted is not None or not allowed or not _is_watched())
         self._due = float("inf") if silent else 0.0 if wanted else _QUIET_SECONDS
         self._display: Any = None
+        self._frames = 0
 
     def update(self, seconds: float, status: Callable[[], Status], is_last: bool = False) -> None:
         if seconds >= self._due or (is_last and self._display is not None):
             self._due = seconds + _SECONDS_BETWEEN_FRAMES
-            self._draw(seconds, *status())
+            began = time.perf_counter()
+            share, text = status()
+            # Reading many outputs or strata takes time, which the run must not lose.
+            self._due += (time.perf_counter() - began) / _SHARE_SPENT_READING * (self._frames > 0)
+            self._frames += 1
+            self._draw(seconds, share, text)
 
     def _draw(self, seconds: float, share: float | None, text: str) -> None:
         left = "" if not share else f"{_duration(seconds * (1 - share) / share)} left"

@@ -10,6 +10,7 @@ from scipy import stats
 from mcdsl import (
     Antithetic,
     ArgumentError,
+    ControlVariate,
     Data,
     Delta,
     LatinHypercube,
@@ -158,19 +159,20 @@ def test_a_time_limit_that_is_far_off_changes_nothing():
 
 @pytest.mark.parametrize("goal", [{}, {"n": 10**6}, {"abs_tol": 1e-4}])
 @pytest.mark.parametrize("vectorized", [True, False])
-def test_a_slow_function_keeps_to_the_time_limit(goal, vectorized, monkeypatch):
+@pytest.mark.parametrize("techniques", [Antithetic(), ControlVariate(abs, coefficient="pilot")])
+def test_a_slow_function_keeps_to_the_time_limit(goal, vectorized, techniques, monkeypatch):
     """On a made-up clock, which each evaluation moves on by 10 ms."""
     clock = [0.0]
 
     def slow(z):
         clock[0] += 0.01 * np.asarray(z).size
-        return z
+        return np.exp(z)
 
     monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
     with doubts_allowed():
-        estimate = (Z >> Map(slow, vectorized)).run(max_seconds=10, seed=1, workers=1, **goal)
-    assert 9.5 < clock[0] <= 10.2
-    assert estimate.n > 700
+        estimate = (Z >> Map(slow, vectorized) >> techniques).run(max_seconds=20, seed=1, workers=1, **goal)
+    assert 19.5 < clock[0] <= 20.2
+    assert estimate.n > 1400
 
 
 @pytest.mark.parametrize(
