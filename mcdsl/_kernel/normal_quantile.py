@@ -1,7 +1,8 @@
-"""The normal quantile from a table of parabolas, several times faster than `scipy.special.ndtri`.
+"""The normal quantile from a table of lines, several times faster than `scipy.special.ndtri`.
 
 The exponent and leading mantissa bits of the tail probability pick the cell, so the error stays
-below 1e-10 all the way out to 2^-54.
+below 2e-8 all the way out to 2^-54. Each line is its cell's least-squares fit, so the errors
+cancel in a mean: what is left of them is of the order of their square.
 """
 
 import functools
@@ -12,45 +13,49 @@ import numpy as np
 from mcdsl._graph.codegen import allocate
 from mcdsl._types import Array
 
-_CELL_BITS = 9
+_CELL_BITS = 11
 _SHIFT = 52 - _CELL_BITS
 _FIRST_CELL = (1023 - 54) << _CELL_BITS
 _CELLS = (53 << _CELL_BITS) + 1
+_SIGN = np.int64(-(2**63))
 _TILE = 2**15
 _scratch = threading.local()
 
 
 @functools.cache
-def _table() -> tuple[Array, Array, Array]:
+def _table() -> Array:
+    """The quantile's size as real + imag·tail. One look-up fetches both numbers."""
     from scipy.special import ndtri
 
     edges = ((_FIRST_CELL + np.arange(_CELLS + 1)) << _SHIFT).view(float)
-    middle, half = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
-    # Gauss nodes make the error average out to zero within each cell.
-    reach = half * np.sqrt(0.6)
-    left, centre, right = (ndtri(middle + side * reach) for side in (-1, 0, 1))
-    slope, curve = (right - left) / (2 * reach), (right - 2 * centre + left) / (2 * reach**2)
-    return centre - middle * (slope - middle * curve), slope - 2 * middle * curve, curve
+    middle, reach = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / np.sqrt(12)
+    left, right = -ndtri(middle - reach), -ndtri(middle + reach)
+    slope = (right - left) / (2 * reach)
+    lines: Array = (left + right) / 2 - slope * middle + 1j * slope
+    # The last cell holds the median alone.
+    lines[-1] = 0
+    return lines
 
 
 def centred_to_normal(values: Array) -> None:
     """Replace each u - ½ in a contiguous vector by the normal quantile of u."""
     if not hasattr(_scratch, "tiles"):
-        _scratch.tiles = [allocate(_TILE, (), kind) for kind in (float, float, float, np.int64)]
-    constant, slope, curve = _table()
+        _scratch.tiles = [allocate(_TILE, (), kind) for kind in (float, np.int64, complex)]
+    lines = _table()
     for start in range(0, len(values), _TILE):
         centred = values[start : start + _TILE]
-        tail, result, term, cell = (tile[: len(centred)] for tile in _scratch.tiles)
+        tail, cell, line = (tile[: len(centred)] for tile in _scratch.tiles)
         np.abs(centred, tail)
         np.subtract(0.5, tail, tail)
         np.right_shift(tail.view(np.int64), _SHIFT, cell)
         np.subtract(cell, _FIRST_CELL, cell)
-        curve.take(cell, out=result, mode="clip")
-        np.multiply(result, tail, result)
-        np.add(result, slope.take(cell, out=term, mode="clip"), result)
-        np.multiply(result, tail, result)
-        np.add(result, constant.take(cell, out=term, mode="clip"), result)
-        np.copysign(result, centred, centred)
+        lines.take(cell, out=line, mode="clip")
+        np.multiply(line.imag, tail, tail)
+        np.add(line.real, tail, tail)
+        # np.copysign takes more than twice as long as these two.
+        signs = centred.view(np.int64)
+        np.bitwise_and(signs, _SIGN, signs)
+        np.bitwise_xor(signs, tail.view(np.int64), signs)
 
 
 def uniform_to_noise(kind: str, values: Array) -> None:
