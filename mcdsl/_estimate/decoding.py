@@ -1,5 +1,6 @@
 """Reading a saved estimate. Text stays text: nothing in a file is evaluated or imported."""
 
+import base64
 import math
 from pathlib import Path
 from typing import Any, TypeVar
@@ -65,7 +66,10 @@ def _numbers(given: Any, size: int | None = None) -> Array:
 
 def _array(given: Any) -> Array:
     shape = _counts(given["shape"])
-    values = _numbers(given["values"], math.prod(shape))
+    if isinstance(given["values"], str):
+        values = np.frombuffer(base64.b64decode(given["values"], validate=True), "<f8").astype(float)
+    else:
+        values = _numbers(given["values"], math.prod(shape))
     return (values.astype(np.int64) if _a(bool, given["whole"]) else values).reshape(shape)
 
 

@@ -1,5 +1,6 @@
 """An estimate as JSON values. docs/long-runs.md describes the format, and decoding.py reads it."""
 
+import base64
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,9 @@ from mcdsl._estimate.summary import FittedControl, Summary
 
 if TYPE_CHECKING:
     from mcdsl._estimate.estimate import Estimate
+
+# Decimal digits would take twice the space, and far longer to write.
+_LONGEST_LISTED_ARRAY = 200
 
 
 def encode(estimate: "Estimate") -> dict[str, Any]:
@@ -50,6 +54,9 @@ def _numbers(array: Any) -> list[Any]:
 def _array(given: Any) -> dict[str, Any]:
     array = np.asarray(given)
     whole = array.dtype.kind in "iu"
+    if array.size > _LONGEST_LISTED_ARRAY and not whole:
+        packed = base64.b64encode(array.astype("<f8").tobytes()).decode()
+        return {"shape": array.shape, "whole": whole, "values": packed}
     values = _numbers(array if whole else array.astype(float))
     return {"shape": array.shape, "whole": whole, "values": values}
 

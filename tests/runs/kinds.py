@@ -9,6 +9,7 @@ from mcdsl import (
     GBM,
     SDE,
     Antithetic,
+    Auto,
     Choice,
     Condition,
     ControlVariate,
@@ -19,6 +20,7 @@ from mcdsl import (
     IntegrateOut,
     LatinHypercube,
     Map,
+    Multilevel,
     Normal,
     Poisson,
     PostStratify,
@@ -77,6 +79,9 @@ KINDS = {
     "data": (Data(ROWS) >> Map(np.square), np.mean(ROWS**2)),
     "paths": (Sample(GBM(100, 0.05, 0.2, T=1, steps=4)) >> Map(path_payoff) >> Sobol(), PRICE),
     "sde": (Sample(OU) >> Map(lambda x: x[:, -1]), 0.75**4),
+    "multilevel": (Sample(OU) >> Map(lambda x: x[:, -1]) >> Multilevel(), math.exp(-1)),
+    "auto": (Sample(Normal(size=3)) >> Map(lambda z: z.max(axis=-1)) >> Auto(), 1.5 / math.sqrt(math.pi)),
+    "auto_rare": (Z >> Map(lambda z: np.asarray(z) > 4.5) >> Auto(), stats.norm.sf(4.5)),
 }
 
 

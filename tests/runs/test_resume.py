@@ -20,7 +20,7 @@ from mcdsl import (
     merge,
 )
 from mcdsl._pipeline import continuing
-from tests.runs.kinds import CALL, PRICE, ROWS, Counted, Z, bits, terminal
+from tests.runs.kinds import CALL, KINDS, PRICE, ROWS, Counted, Z, bits, terminal
 from tests.support import assert_agrees, assert_calibrated, codes, doubts_allowed
 
 
@@ -106,6 +106,23 @@ def test_an_edited_control_is_pooled_and_not_mixed_into_the_old_moments():
 def test_the_order_of_techniques_does_not_matter():
     first = (CALL >> Antithetic() >> Sobol()).run(n=2**13, seed=1)
     assert len((CALL >> Sobol() >> Antithetic()).run(n=2**14, resume=first)._history.parts) == 1
+
+
+def test_the_pipeline_that_auto_chose_can_carry_on_its_run():
+    pipeline, truth = KINDS["auto"]
+    first = pipeline.run(n=2**15, seed=1)
+    assert_agrees(first.pipeline.run(n=2**17, resume=first), truth)
+
+
+@pytest.mark.parametrize("name", ["sobol", "multilevel", "delta"])
+def test_a_merged_run_is_carried_on_to_a_tolerance(name):
+    pipeline, truth = KINDS[name]
+    pooled = merge(pipeline.run(n=2**15, seed=seed) for seed in (1, 2))
+    tolerance = (pooled.ci()[1] - pooled.value) / 3
+    estimate = pipeline.run(abs_tol=tolerance, resume=pooled)
+    assert estimate.ci()[1] - estimate.value <= tolerance
+    assert estimate.n < 30 * pooled.n
+    assert_agrees(estimate, truth)
 
 
 def test_data_goes_on_to_its_last_row():

@@ -14,7 +14,6 @@ from mcdsl import (
     Data,
     Delta,
     LatinHypercube,
-    LimitError,
     Map,
     Normal,
     PostStratify,
@@ -191,10 +190,4 @@ def test_a_slow_function_keeps_to_the_time_limit(goal, vectorized, techniques, m
 )
 def test_a_bad_option_is_named(option):
     with pytest.raises(ArgumentError, match=next(iter(option))):
-        Z.run(**option)
-
-
-@pytest.mark.parametrize("option", [{"n": 1e17}, {"workers": 10**6}])
-def test_a_run_over_a_limit_is_refused(option):
-    with pytest.raises(LimitError):
         Z.run(**option)

@@ -1,0 +1,115 @@
+"""Scaling in n, threads and Dask, and the coverage of tolerance runs.
+
+Run `python -m tests.benchmarks.long_runs [scaling | threads | dask [SECONDS] | tasks | upkeep |
+coverage [PROBLEM ...]]`. With no argument it runs them all.
+"""
+
+import contextlib
+import logging
+import statistics
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from mcdsl import Antithetic, ControlVariate
+from mcdsl._engine.executors import Remote
+from tests.benchmarks.harness import in_new_process, interleaved, report
+from tests.runs.kinds import CALL, bits, terminal
+from tests.runs.test_tolerance import PROBLEMS
+from tests.support import covers, over_seeds
+
+PIPELINE = CALL >> Antithetic() >> ControlVariate(terminal)
+
+ONE_RUN = """
+import resource
+from tests.benchmarks.long_runs import PIPELINE
+PIPELINE.run(n=1e6, seed=1)
+seconds = PIPELINE.run(n={n}, seed=1).seconds
+print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+"""
+
+
+def scaling():
+    print("\n| n | Seconds | ns for each evaluation | Peak MB |\n| ---: | ---: | ---: | ---: |")
+    for n in (10**8, 3 * 10**8, 10**9):
+        seconds, megabytes = map(float, in_new_process(ONE_RUN.format(n=n)).split())
+        print(f"| {n:,} | {seconds:.2f} | {1e9 * seconds / n:.2f} | {megabytes:.0f} |")
+
+
+def threads():
+    contestants = {
+        f"{workers} threads": lambda workers=workers: PIPELINE.run(2**27, seed=1, workers=workers)
+        for workers in (2, 1)
+    }
+    report("n = 2^27", interleaved(contestants), ours="2 threads")
+
+
+@contextlib.contextmanager
+def cluster():
+    from distributed import Client, LocalCluster
+
+    with (
+        LocalCluster(
+            host="127.0.0.1",
+            n_workers=2,
+            threads_per_worker=1,
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            silence_logs=logging.ERROR,
+        ) as local,
+        Client(local) as client,
+    ):
+        PIPELINE.run(n=1e7, seed=1, executor=client)
+        yield client
+
+
+def dask(seconds=30):
+    with cluster() as client:
+        n = int(PIPELINE.run(max_seconds=0.5, workers=2).n * 2 * float(seconds))
+        local = PIPELINE.run(n, seed=1, workers=2)
+        remote = PIPELINE.run(n, seed=1, executor=client)
+    title = f"n = {n:,}; same bits: {bits(local) == bits(remote)}"
+    report(title, {"threads": local.seconds, "Dask": remote.seconds}, ours="threads")
+
+
+def tasks():
+    """Scheduler and client share this process, so its CPU time is what both spend on a task."""
+    count = 2000
+    Remote.task_seconds = 0
+    with cluster() as client:
+        before = sum(psutil.Process().cpu_times()[:2])
+        estimate = PIPELINE.run(n=count * 2 * 2**16, seed=1, executor=client, workers=8)
+        spent = sum(psutil.Process().cpu_times()[:2]) - before
+    print(f"\n{count:,} tasks of one block: {1e3 * estimate.seconds / count:.2f} ms each in all,")
+    print(f"{1e3 * spent / count:.2f} ms of CPU each in the scheduler and the client together")
+
+
+def upkeep():
+    with tempfile.TemporaryDirectory() as folder:
+
+        def with_checkpoint():
+            PIPELINE.run(2**28, seed=1, checkpoint=Path(folder, f"{time.time_ns()}.json"))
+
+        contestants = {"none": lambda: PIPELINE.run(2**28, seed=1), "checkpoint": with_checkpoint}
+        report("n = 2^28", interleaved(contestants, rounds=5), ours="none")
+
+
+def coverage(*names):
+    print("\n| Problem | Tolerance | Covered | Median n |\n| --- | --- | ---: | ---: |")
+    for name in names or PROBLEMS:
+        pipeline, truth, tolerance = PROBLEMS[name]
+        estimates = over_seeds(pipeline, 1000, workers=1, **tolerance)
+        covered = np.mean([covers(each, truth) for each in estimates])
+        ((option, size),) = tolerance.items()
+        median = statistics.median_low(each.n for each in estimates)
+        print(f"| {name} | `{option}={size:g}` | {covered:.1%} | {median:,} |", flush=True)
+
+
+if __name__ == "__main__":
+    sections = {each.__name__: each for each in (scaling, threads, dask, upkeep, coverage, tasks)}
+    for name in sys.argv[1:2] or sections:
+        sections[name](*sys.argv[2:])
