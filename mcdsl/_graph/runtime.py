@@ -50,8 +50,8 @@ def matmul(values: Array, matrix: Array, out: Array | None = None) -> Array:
     if values.ndim == 2:
         np.matmul(matrix.T, values.T, out=out.T)
     else:
-        for index in np.ndindex(values.shape[1:-1]):
-            matmul(values[:, *index], matrix, out[:, *index])
+        results = np.moveaxis(out, 0, -1)
+        np.matmul(matrix.T, np.moveaxis(values, 0, -1), out=results)
     return out
 
 

@@ -100,7 +100,10 @@ def qmcpy(tolerance=1e-4):
         options = {}
         if controlled:
             control = option(points, "GEOMETRIC")
-            options = {"control_variates": [control], "control_variate_means": [control.get_exact_value()]}
+            options = {
+                "control_variates": [control],
+                "control_variate_means": [control.get_exact_value()],
+            }
         return qp.CubQMCNetG(option(points), abs_tol=tolerance, **options).integrate()[0]
 
     def lattice(seed):

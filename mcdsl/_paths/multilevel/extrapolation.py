@@ -13,6 +13,7 @@ _ORDERS = np.array([0.4, 0.45, 0.5, 0.55, 0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.25, 1.
 _STRAY = 0.015
 _PLAUSIBLE = 4.0
 _DISTRUST = 0.2
+_LEVERAGE = 4.0
 _UNSETTLED_FACTOR = 10.0
 
 
@@ -55,10 +56,13 @@ class Remainder:
         least, most = np.nanargmin(sums, axis=0), np.nanargmax(sums, axis=0)
         weights[-_WINDOW:] = (tails[least, :, outputs] + tails[most, :, outputs]).T / 2
         low, high = sums[least, outputs], sums[most, outputs]
-        # What no order explains, such as a change of sign, may go on in the levels not run.
-        unexplained = np.abs(residuals[misfits.argmin(axis=0), :, outputs].T) - 2 * noise
+        # What no order explains, such as a rising order or a change of sign, may go on.
+        fittest = misfits.argmin(axis=0)
+        unexplained = (
+            np.maximum(np.abs(residuals[fittest, :, outputs].T) - 2 * noise, 0) / 2.0**back
+        )
         allowance = (high - low) / 2 + _DISTRUST * np.abs(high + low) / 2
-        allowance += np.maximum(unexplained / 2.0**back, 0)[-FEWEST_CORRECTIONS:].max(axis=0)
+        allowance += unexplained[-FEWEST_CORRECTIONS:].max(axis=0) * _LEVERAGE / _ORDERS[fittest]
 
         holds_up = (
             np.abs(means[1:]) - 2 * stderrs[1:] > 0.97 * np.abs(means[:-1]) + 2 * stderrs[:-1]
