@@ -6,7 +6,7 @@ from attrs import frozen
 from mcdsl._types import Array
 
 TAIL_SIZE = 256
-WATCHED_UNITS = 2**17
+WATCHED_UNITS = 2**18
 _MOST_COLUMNS_PAIRWISE = 5
 
 
@@ -90,7 +90,7 @@ def measure(rows: Array, count: Array, columns: Columns, keep_tail: bool) -> Mom
         rows.reshape(len(rows), len(count), -1)[...] -= mean.T[:, :, None]
     else:
         rows -= np.repeat(mean.T, count, axis=1)
-    comoment = _group_products(rows, count)
+    comoment = _group_products(rows, count, columns.plain.start)
     squares = _residuals(rows, comoment.sum(axis=0), columns)
     np.square(squares, out=squares)
     powers = np.array([(row.sum(), row.dot(row)) for row in squares])
@@ -115,8 +115,9 @@ def _group_means(rows: Array, count: Array) -> Array:
     return mean
 
 
-def _group_products(rows: Array, count: Array) -> Array:
-    products = np.empty((len(count), len(rows), len(rows)))
+def _group_products(rows: Array, count: Array, apart: int) -> Array:
+    """The columns from `apart` on are never related to those before, so those products may be 0."""
+    products = np.zeros((len(count), len(rows), len(rows)))
     if len(rows) > _MOST_COLUMNS_PAIRWISE:
         for group, part in enumerate(np.split(rows, np.cumsum(count)[:-1], axis=1)):
             products[group] = np.dot(part, part.T)
@@ -124,7 +125,8 @@ def _group_products(rows: Array, count: Array) -> Array:
     # BLAS multiplies thin matrices slowly, and matmul would hold the interpreter lock.
     even = len(count) > 1 and (count == count[0]).all()
     for i, row in enumerate(rows):
-        for j, other in enumerate(rows[: i + 1]):
+        for j in range(apart if i >= apart else 0, i + 1):
+            other = rows[j]
             if len(count) == 1:
                 sums = row.dot(other)
             elif even:

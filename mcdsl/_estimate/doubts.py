@@ -32,7 +32,7 @@ def variance_ratio(summary: Summary) -> Array:
     with np.errstate(all="ignore"):
         ratio = np.square(summary.plain_std / summary.stderr) / summary.evaluations
     ratio = np.where((summary.plain_std == 0) & (summary.stderr == 0), 1.0, ratio)
-    return np.where(summary.unseen > 0, np.nan, ratio)
+    return np.where((summary.unseen > 0) | (ratio == 0), np.nan, ratio)
 
 
 def doubts(summary: Summary, layout: Layout, level: float) -> tuple[Note, ...]:
@@ -101,7 +101,7 @@ def _findings(summary: Summary, level: float) -> Iterator[tuple[str, Array, str,
     ).any():
         yield (
             "worse-than-plain",
-            worse & (ratio > 0),
+            worse,
             f"The variance is {1 / max(ratio[worse].min(), 1e-300):.2g} times that of plain Monte "
             "Carlo at "
             "this n. Use compare() to find the technique that does not pay.",

@@ -14,6 +14,7 @@ from mcdsl._types import Array, Function, Shape
 
 _CALL_COST = 15.0
 _LOOP_COST = 500.0
+_MOST_DRAWS = 2**15
 _MOST_LOOPED_DRAWS = 512
 
 
@@ -122,7 +123,14 @@ def opaque_nodes(
     """One node for each part that `call` returns, shaped like `examples`."""
     forms = tuple((example.shape[1:], example.dtype) for example in examples)
     checked = _Checked(call, label, names, forms)
-    op = Op("opaque", checked, "fresh", _CALL_COST, identity=(id(call.function), call.keywords))
+    op = Op(
+        "opaque",
+        checked,
+        "fresh",
+        _CALL_COST,
+        identity=(id(call.function), call.keywords),
+        most_draws=_MOST_DRAWS,
+    )
     if call.looped:
         op = Op("opaque", checked, "fresh", _LOOP_COST, op.identity, most_draws=_MOST_LOOPED_DRAWS)
     if len(forms) == 1:

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from mcdsl._graph.node import Node, constant
+from mcdsl._graph.node import Node, Op, constant
 from mcdsl._graph.ops import make, ufunc_op
 
 _SAFE_FACTORS = (1e-30, 1e30)
+# Against a number, clip takes half the time of maximum.
+_CLIP = Op("clip", np.clip, "elementwise")
 
 
 def simplified(node: Node) -> Node:
@@ -18,6 +20,9 @@ def simplified(node: Node) -> Node:
     if operand is None:
         return node
     name = node.op.name
+    if name in ("maximum", "minimum") and not np.isnan(number):
+        ends = (number, np.inf) if name == "maximum" else (-np.inf, number)
+        return make(_CLIP, operand, *(constant(float(end)) for end in ends))
     if name in ("add", "subtract") and number == 0:
         return operand
     if name == "power" and number in (1, 2, 3, 4):
@@ -39,7 +44,11 @@ def _with_number(node: Node) -> tuple[Node | None, Any]:
     args = node.args
     if node.op.name == "negative":
         args = (args[0], constant(-1.0))
-    if len(args) == 2 and args[0].is_constant and node.op.name in ("add", "multiply"):
+    if (
+        len(args) == 2
+        and args[0].is_constant
+        and node.op.name in ("add", "multiply", "maximum", "minimum")
+    ):
         args = args[::-1]
     if len(args) == 2 and args[1].is_constant and not args[1].shape and args[0].dtype == np.float64:
         return args[0], args[1].value

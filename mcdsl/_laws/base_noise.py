@@ -9,7 +9,7 @@ from mcdsl._graph.codegen import allocate
 from mcdsl._laws.base import Noise
 from mcdsl._types import Array
 
-_TILE = 2**16
+_TILE = 2**18
 _FEWEST_FOR_BOX_MULLER = 1024
 _FEWEST_COORDINATES_FOR_SINGLES = 32
 _COARSE_WORDS = 2**12
@@ -43,12 +43,26 @@ def fill_noise(kind: str, rng: np.random.Generator, block: Array) -> None:
     if len(values) < _FEWEST_FOR_BOX_MULLER or not (wide or has_vector_tan()):
         rng.standard_normal(out=values)
         return
-    method, tile = (_single_box_muller, 2 * _TILE) if wide else (_box_muller, _TILE)
+    method = _single_box_muller if wide else _box_muller
     paired = len(values) - len(values) % 2
-    for start in range(0, paired, tile):
-        method(rng, values[start : min(start + tile, paired)])
+    for start in range(0, paired, _TILE):
+        method(rng, values[start : min(start + _TILE, paired)])
     if paired < len(values):
         values[-1] = rng.standard_normal()
+
+
+def _random_cells(rng: np.random.Generator, radius: Array, angle: Array) -> None:
+    """Uniforms on (0, 2^32) and on (-2^31, 2^31), from 64 random bits for each pair."""
+    words = rng.integers(2**64, size=len(radius), dtype=np.uint64).view(np.uint32)
+    # Odd words are the middles of their cells, and keep both the radius and the sine off 0.
+    words |= 1
+    coarse, turns = words[: len(radius)], words[len(radius) :]
+    np.copyto(radius, coarse, casting="unsafe")
+    np.copyto(angle, turns.view(np.int32), casting="unsafe")
+    if coarse.min() < _COARSE_WORDS:
+        # 31 bits would end the tail at 6.7, so the rarest radii are drawn again more finely.
+        rare = np.flatnonzero(coarse < _COARSE_WORDS)
+        radius[rare] = (1 - rng.random(len(rare))) * _COARSE_WORDS
 
 
 def _box_muller(rng: np.random.Generator, values: Array) -> None:
@@ -57,12 +71,12 @@ def _box_muller(rng: np.random.Generator, values: Array) -> None:
         _scratch.tile = allocate(_TILE // 2, ())
     half = len(values) // 2
     radius, tangent, scale = values[:half], values[half:], _scratch.tile[:half]
-    rng.random(out=values)
-    np.subtract(1.0, radius, radius)
+    _random_cells(rng, radius, tangent)
+    np.multiply(radius, 2.0**-32, radius)
     np.log(radius, radius)
     np.multiply(radius, -2.0, radius)
     np.sqrt(radius, radius)
-    np.multiply(tangent, np.pi, tangent)
+    np.multiply(tangent, np.pi * 2**-32, tangent)
     np.tan(tangent, tangent)
     np.square(tangent, scale)
     np.add(scale, 1.0, scale)
@@ -73,23 +87,15 @@ def _box_muller(rng: np.random.Generator, values: Array) -> None:
 
 
 def _single_box_muller(rng: np.random.Generator, values: Array) -> None:
-    """Box–Muller in single precision, from half as many random bits, for paths and long vectors.
+    """Box–Muller in single precision, for paths and long vectors.
 
     Each normal is right to about 1e-7 of its size, which no run of wide random draws can resolve.
     """
     if not hasattr(_scratch, "singles"):
-        _scratch.singles = [allocate(_TILE, (), np.float32) for _ in range(3)]
+        _scratch.singles = [allocate(_TILE // 2, (), np.float32) for _ in range(3)]
     half = len(values) // 2
     radius, angle, cosine = (tile[:half] for tile in _scratch.singles)
-    words = rng.integers(2**64, size=half, dtype=np.uint64).view(np.uint32)
-    # Odd words are the middles of their cells, and keep both the radius and the sine off 0.
-    words |= 1
-    np.copyto(radius, words[:half], casting="unsafe")
-    np.copyto(angle, words[half:].view(np.int32), casting="unsafe")
-    if radius.min() < _COARSE_WORDS:
-        # 31 bits would end the tail at 6.7, so the rarest radii are drawn again more finely.
-        rare = np.flatnonzero(radius < _COARSE_WORDS)
-        radius[rare] = (1 - rng.random(len(rare))) * _COARSE_WORDS
+    _random_cells(rng, radius, angle)
     radius.clip(0, 2**32 - 2**8, out=radius)
     radius *= 2**-32
     np.log(radius, radius)

@@ -3,9 +3,10 @@
 import functools
 import operator
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 
 from mcdsl._graph.codegen import generate
 from mcdsl._graph.node import Node, cost, evaluate, ordered, substitute
@@ -20,8 +21,9 @@ from mcdsl._plan.plan import Control, Plan
 from mcdsl._plan.sampling import Image, Sampling
 from mcdsl._types import Array
 
-_BLOCK_UNITS = 2**16
-_BLOCK_VALUES = 2**17
+# Shorter numpy calls than this leave threads queueing for the interpreter lock.
+_BLOCK_VALUES = 2**18
+_BLOCK_NANOSECONDS = 1e7
 _LARGEST_BLOCK_VALUES = 2**22
 _SCALE_PROBES = 64
 _SCALE_STEP = 256
@@ -45,12 +47,14 @@ class Unit:
 
     Attributes:
         controls: the plan's controls in the order of their columns, the fitted ones first.
+        probed: its columns on fixed draws, which every reading of a run can share.
     """
 
     sampling: Sampling
     parts: tuple[Part, ...]
     columns: Columns
     controls: tuple[Control, ...]
+    probed: dict[str, Any] = field(factory=dict)
 
     def evaluate(self, feeds: dict[Node, Array]) -> Array:
         """The columns for the given feeds, of shape (units, columns)."""
@@ -182,10 +186,9 @@ def _block_units(unit: Unit) -> int:
     """A power of two that keeps a block in cache, unless an operation needs longer rows."""
     nodes = [node for node in ordered(part.node for part in unit.parts) if not node.is_constant]
     width = max(unit.columns.total // 2, *(node.size for node in nodes))
-    units = max(_BLOCK_VALUES // width, *(node.op.least_draws for node in nodes), 256)
-    units = min(
-        units, _BLOCK_UNITS, _LARGEST_BLOCK_VALUES // width, *(n.op.most_draws for n in nodes)
-    )
+    units = min(_BLOCK_VALUES // width, int(_BLOCK_NANOSECONDS / unit.cost))
+    units = max(units, *(node.op.least_draws for node in nodes), 256)
+    units = min(units, _LARGEST_BLOCK_VALUES // width, *(node.op.most_draws for node in nodes))
     return 1 << max(units.bit_length() - 1, 0)
 
 

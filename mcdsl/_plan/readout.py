@@ -16,7 +16,7 @@ from mcdsl._plan import evidence, unseen
 from mcdsl._plan.controlled import apply_controls
 from mcdsl._plan.lowering import Unit
 from mcdsl._plan.plan import Plan
-from mcdsl._plan.regression import EPSILON
+from mcdsl._plan.regression import EPSILON, least_squares
 from mcdsl._types import Array
 
 _FEWEST_TO_CONTRADICT = 100
@@ -149,7 +149,11 @@ class _Readout:
         if self.unit.sampling.weighted:
             mean = self.pooled.mean[self.plain]
             covariance = covariance + np.outer(mean, mean) - np.outer(value * scale, value * scale)
-        return np.sqrt(np.maximum(np.diag(covariance), 0)) / scale, correlation_of(covariance)
+        spread = np.sqrt(np.maximum(np.diag(covariance), 0)) / scale
+        # An indicator's variance follows from its mean, which may be known where no draw hit.
+        missed = (self.low == self.high) & self._where(lambda node: node.dtype == bool)
+        spread = np.where(missed, np.sqrt(np.abs(value * (1 - value))), spread)
+        return spread, correlation_of(covariance)
 
     def _unseen_reach(self, doubtful: Array, constant: Array, value: Array) -> tuple[Array, Array]:
         """Where no spread was seen, how far below and above a unit that was not drawn could be."""
@@ -225,6 +229,14 @@ class _Readout:
         by_group = unseen.residuals(self.moments.mean / self.scales, self.controlled, summary.value)
         squares, fourths = self.moments.powers.T
         reach = fourths**0.25 / scale + np.abs(by_group).max(axis=0)
+        if self.pooled.replicates is not None:
+            # Blocks measured their residuals with the coefficients that suit random points.
+            fitted = self.unit.columns.fitted
+            random = least_squares(self.pooled.spread, self.own, fitted)
+            random *= self.scales[fitted] / scale[:, None]
+            spreads = np.sqrt(np.diag(self.pooled.spread)[fitted]) / self.scales[fitted]
+            change = np.abs(self.controlled.fitted[:, : len(spreads)] - random)
+            reach += change @ spreads * np.log(self.moments.units)
         if (far := unseen.beyond(self.unit, self.controlled, summary.value, reach)) is None:
             return summary, []
         light = far.thorough & (far.variance * scale * scale < squares / self.moments.units)

@@ -1,6 +1,8 @@
 """Looking where a run's draws did not go, since no statistic of the draws can."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from attrs import frozen
@@ -13,10 +15,10 @@ from mcdsl._plan.lowering import Unit
 from mcdsl._types import Array
 
 _SPREADS = np.array([1.5, 2.2, 3.2, 4.5])
-_MOST_VALUES_IN_A_WIDE_UNIT = 64
+_MOST_VALUES_IN_A_WIDE_UNIT = 16
 _FEW_DIMENSIONS = 3
 _GREATEST_COST_OF_A_WIDE_UNIT = 2000
-_FAR_UNITS = 512
+_FAR_UNITS, _FAR_OPAQUE_UNITS = 512, 64
 _FAR_VALUES = 2**19
 _ROUNDING = 1e-9
 _PIECEWISE = frozenset(
@@ -45,15 +47,46 @@ def residuals(table: Array, controlled: Controlled, value: Array) -> Array:
     return np.where(np.isfinite(gaps), gaps, 0)
 
 
+def _once(unit: Unit, probe: Callable[[Unit], Any]) -> Any:
+    """What `probe` finds, or None if the user's function breaks down so far out."""
+    if probe.__name__ not in unit.probed:
+        try:
+            unit.probed[probe.__name__] = probe(unit)
+        except McdslError:
+            unit.probed[probe.__name__] = None
+    return unit.probed[probe.__name__]
+
+
+def _far_table(unit: Unit) -> Array:
+    costly = any(node.op.name == "opaque" for node in ordered(part.node for part in unit.parts))
+    units = max(16, min(_FAR_OPAQUE_UNITS if costly else _FAR_UNITS, _FAR_VALUES // _width(unit)))
+    rng = fixed_rng(3)
+    return unit.evaluate(
+        unit.sampling.probe(rng, units, lambda shape: far_normals(rng, units, shape))
+    )
+
+
+def _wide_table(unit: Unit) -> tuple[Array, Array, int]:
+    """Columns drawn with widened noise, their importance weights, and the dimensions widened."""
+    rng, spreads = fixed_rng(7), np.repeat(_SPREADS, _FAR_UNITS // len(_SPREADS))
+    drawn = [np.zeros((len(spreads), 0))]
+
+    def normals(shape: tuple[int, ...]) -> Array:
+        drawn.append(rng.standard_normal((len(spreads), math.prod(shape))) * spreads[:, None])
+        return drawn[-1].reshape(len(spreads), *shape)
+
+    table = unit.evaluate(unit.sampling.probe(rng, len(spreads), normals))
+    noise = np.hstack(drawn)
+    log_ratios = np.outer(1 - _SPREADS**-2, np.square(noise).sum(axis=1) / 2)
+    log_ratios -= noise.shape[1] * np.log(_SPREADS)[:, None]
+    weights = np.exp(-np.logaddexp.reduce(log_ratios)) * len(_SPREADS) / len(spreads)
+    return table, weights, noise.shape[1]
+
+
 def unseen_reach(unit: Unit, controlled: Controlled, value: Array) -> tuple[Array, Array]:
     """How far below and above `value` units typically lie, among ones far into the tails."""
-    outputs, rng = len(value), fixed_rng(3)
-    units = max(16, min(_FAR_UNITS, _FAR_VALUES // _width(unit)))
-    try:
-        table = unit.evaluate(
-            unit.sampling.probe(rng, units, lambda shape: far_normals(rng, units, shape))
-        )
-    except McdslError:
+    outputs = len(value)
+    if (table := _once(unit, _far_table)) is None:
         return np.zeros(outputs), np.zeros(outputs)
     gaps, sizes = residuals(table, controlled, value), np.abs(table)
     size = (
@@ -88,29 +121,16 @@ def beyond(unit: Unit, controlled: Controlled, value: Array, reach: Array) -> Be
     """The part of the law whose residuals exceed `reach`, found by sampling widened noise."""
     if _width(unit) > _MOST_VALUES_IN_A_WIDE_UNIT or unit.cost > _GREATEST_COST_OF_A_WIDE_UNIT:
         return None
-    rng, spreads = fixed_rng(7), np.repeat(_SPREADS, _FAR_UNITS // len(_SPREADS))
-    drawn = [np.zeros((len(spreads), 0))]
-
-    def normals(shape: tuple[int, ...]) -> Array:
-        drawn.append(rng.standard_normal((len(spreads), math.prod(shape))) * spreads[:, None])
-        return drawn[-1].reshape(len(spreads), *shape)
-
-    try:
-        gaps = residuals(
-            unit.evaluate(unit.sampling.probe(rng, len(spreads), normals)), controlled, value
-        )
-    except McdslError:
+    if (wide := _once(unit, _wide_table)) is None:
         return None
-    noise = np.hstack(drawn)
-    log_ratios = np.outer(1 - _SPREADS**-2, np.square(noise).sum(axis=1) / 2)
-    log_ratios -= noise.shape[1] * np.log(_SPREADS)[:, None]
-    weights = np.exp(-np.logaddexp.reduce(log_ratios)) * len(_SPREADS) / len(spreads)
+    table, weights, dimensions = wide
+    gaps = residuals(table, controlled, value)
     excess = np.maximum(np.abs(gaps) - reach, 0)
     weighted = excess * weights[:, None]
     # The same wide draws serve every run, so one lucky draw must not decide.
     mean = np.abs((np.sign(gaps) * weighted * (weighted < weighted.max(axis=0))).sum(axis=0))
     variance = (weighted * (excess + 2 * reach)).sum(axis=0)
-    return Beyond(mean, variance, noise.shape[1] == _width(unit) <= _FEW_DIMENSIONS)
+    return Beyond(mean, variance, dimensions == _width(unit) <= _FEW_DIMENSIONS)
 
 
 def _width(unit: Unit) -> int:

@@ -6,7 +6,6 @@ import numpy as np
 from attrs import evolve, field
 
 from mcdsl._errors import ArgumentError, MeanError, suggest
-from mcdsl._exact import derive, given_mean
 from mcdsl._graph.capture import Values
 from mcdsl._graph.node import Node
 from mcdsl._graph.ops import as_float, flat, make
@@ -62,6 +61,9 @@ class ControlVariate(Stage):
             )
 
     def apply(self, plan: Plan, context: Context) -> Plan:
+        # The rules for exact means are a large import, which building a pipeline can do without.
+        from mcdsl._exact import derive, given_mean
+
         label = repr(self)
         values = plan.inputs.capture(self.g, label)
         require_real(values, label)

@@ -167,7 +167,7 @@ def _residual_weights(term: Term, moments: Moments) -> Array:
     return weights
 
 
-@frozen(eq=False, slots=False)
+@frozen(eq=False)
 class Strata(Points):
     """Units visit the strata in a fixed cycle, every prefix of which keeps close to the shares.
 

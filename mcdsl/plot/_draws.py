@@ -14,7 +14,8 @@ from mcdsl._pipeline.phases import Phase
 from mcdsl._pipeline.pipeline import Composable
 from mcdsl._pipeline.planning import require_source
 from mcdsl._plan.plan import require_real
-from mcdsl._stages import ControlVariate, Sample
+from mcdsl._stages.control_variate import ControlVariate
+from mcdsl._stages.sample import Sample
 from mcdsl._types import Array
 from mcdsl._values import spell, whole_number
 from mcdsl.plot._axes import (

@@ -1,5 +1,1 @@
 """Choosing techniques by pilot runs."""
-
-from mcdsl._stages.auto.stage import Auto
-
-__all__ = ["Auto"]

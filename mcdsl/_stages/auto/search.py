@@ -52,7 +52,7 @@ def built(stages: Sequence[Any], move: Move, plan: Plan) -> list[Any]:
     """`stages` after a move; `plan` has the integrand as it stands before any control."""
     source, inputs = stages[0], plan.inputs
     if move.kind == "construction":
-        laws = [law.suited_to(move.detail) for law in source.laws]
+        laws = [_built_by(law, move.detail) for law in source.laws]
         return [
             Sample(*laws)
             if source.names is None
@@ -92,6 +92,12 @@ def built(stages: Sequence[Any], move: Move, plan: Plan) -> list[Any]:
     return [*stages, makers[move.kind]()]
 
 
+def _built_by(law: Any, construction: str) -> Any:
+    """`law` with this construction, if it is a process whose construction was left open."""
+    is_open = law.suited_to("random") != law.suited_to("even")
+    return evolve(law, construction=construction) if is_open else law
+
+
 def _widened(law: Law) -> Law | None:
     """A wider Gaussian law. Its weights flatten the tails, where even points do worst."""
     factor = 2.0 if int(np.prod(law.draw_shape)) == 1 else 1.5
@@ -120,15 +126,17 @@ class Search:
         self._condition()
         before_proposal = self.best
         even = Phase.POINTS not in self.phases and all(law.noise for law in self.stages[0].laws)
-        if even:
+        if even and not self.best.doubtful:
             self._try_points()
         if Phase.PROPOSAL not in self.phases:
             self._try_proposals(before_proposal, even)
+        if even and before_proposal.doubtful and not self._has("sobol"):
+            self._try_points()
         if Phase.POINTS not in self.phases and not self._has("sobol", "latin"):
             self._try([Move("strata", FITTED if self._dimensions() > 1 else None)])
         self._try_controls()
         if Phase.MIRROR not in self.phases:
-            self._try([Move("mirror")])
+            self._try([Move("mirror")], needed=_CLEAR_WIN ** (2 if self._has("sobol") else 1))
         return {
             "moves": [[move.kind, move.detail] for move in self.moves],
             "report": self.report,
@@ -204,8 +212,16 @@ class Search:
             self._try([Move("latin")])
         if self.best.doubtful:
             return
-        if any(law.suited_to("strata") != law.suited_to("even") for law in laws):
-            self._try([Move("construction", "strata"), Move("sobol")], ["sobol", "latin"])
+        # A bridge suits extremes and barriers better than principal components do.
+        kinked = {"max", "min", "any", "all", "cummax", "cummin", "opaque"} & {
+            node.op.name for node in ordered(self.best.plan.integrand.nodes)
+        }
+        if (
+            kinked
+            and self._dimensions() > 4
+            and any(_built_by(law, "bridge") != law for law in laws)
+        ):
+            self._try([Move("construction", "bridge"), Move("sobol")], ["sobol", "latin"])
         if sum(law.noise.size for law in laws if law.noise.kind == "normal") > 1:
             self._try([Move("sobol", FITTED)], ["sobol", "latin"])
 
