@@ -12,6 +12,7 @@ from mcdsl._exact.terms import (
     EVERYTHING,
     NOTHING,
     Base,
+    Bracket,
     Call,
     Exp,
     Factor,
@@ -22,10 +23,11 @@ from mcdsl._exact.terms import (
     added,
     variables_of,
 )
-from mcdsl._exact.variables import Variable
+from mcdsl._exact.variables import Variable, dependent
 from mcdsl._types import Function
 
 _MOST_STEPS = 8
+_MOST_PLAIN_TERMS = 16
 _HIGHEST_POWER = 64
 _MOST_WAVE_TERMS = 40
 
@@ -43,6 +45,27 @@ class Algebra:
             self.budget.spend(len(result.terms) * len(each.terms) * (1 + widest / 16))
             result = result * each
         return result
+
+    def multiply(self, a: Sum, b: Sum) -> Sum:
+        """The product, in brackets where a long chain of independent sums would blow it up."""
+        chained = any(isinstance(f, Bracket) for term in (*a.terms, *b.terms) for f in term.powers)
+        sizes = len(a.terms), len(b.terms)
+        if chained or (min(sizes) > 1 and sizes[0] * sizes[1] > _MOST_PLAIN_TERMS):
+            self.budget.spend(len(a.variables) * len(b.variables) / 32)
+            apart = not any(dependent(x, y) for x in a.variables for y in b.variables)
+            if apart and a.variables and b.variables:
+                a, b = (Sum.of(Bracket(each)) if len(each.terms) > 1 else each for each in (a, b))
+        return self.times(a, b)
+
+    def opened(self, term: Term) -> Sum | None:
+        """`term` with its brackets multiplied out, if it has any."""
+        brackets = {
+            f: p for f, p in term.powers.items() if isinstance(f, Bracket) and (p.whole or 0) > 0
+        }
+        if not brackets:
+            return None
+        inner = (self.power(bracket.inner, power) for bracket, power in brackets.items())
+        return self.times(Sum({term.without(*brackets): ONE}), *inner)
 
     def by_cases(self, function: Callable[[Sum], Sum], x: Sum) -> Sum:
         """Apply `function`, which takes sums without steps, on each side of every step."""

@@ -177,7 +177,7 @@ _RULES: dict[str, Callable[..., Sum]] = {
     "subtract": lambda _, a, b: a - b,
     "negative": lambda _, x: -x,
     "positive": lambda _, x: x,
-    "multiply": Algebra.times,
+    "multiply": Algebra.multiply,
     "divide": lambda do, a, b: do.times(a, do.power(b, MINUS_ONE)),
     "square": _raised(2),
     "sqrt": _raised(Fraction(1, 2)),

@@ -115,7 +115,8 @@ class Expansion:
             used = np.flatnonzero(node.args[1].value.reshape(first.shape[-1], -1)[:, column])
             return [(first, row * first.shape[-1] + int(each)) for each in used]
         if name not in _ALONG_AXES:
-            return [(arg, int(self._numbering(arg.shape, node.shape)[place])) for arg in node.args]
+            args = [arg for arg in node.args if not _is_no_bound(name, arg)]
+            return [(arg, int(self._numbering(arg.shape, node.shape)[place])) for arg in args]
         axes = np.atleast_1d(node.params["axis"]) - 1
         if node.shape == first.shape:
             stride = math.prod(node.shape[axes[0] + 1 :])
@@ -137,7 +138,7 @@ class Expansion:
         if self._is_long_form(node):
             offset = exact_sum(self.forms.offset(node).flat[place])
             return self._gaussian(0, self._row(node, place)) + Sum.of(offset)
-        if name in REARRANGING:
+        if name in REARRANGING or (name in ("maximum", "minimum") and len(args) == 1):
             return args[0]
         if name == "matmul":
             matrix = node.args[1].value.reshape(node.args[0].shape[-1], -1)
@@ -259,6 +260,12 @@ class Expansion:
                 raise OutOfReachError(
                     "it is not finite, or not what its formula says, on some draws"
                 )
+
+
+def _is_no_bound(name: str, arg: Node) -> bool:
+    """Whether this is the infinite end of the likes of `np.clip(x, 0, np.inf)`."""
+    end = {"maximum": -math.inf, "minimum": math.inf}.get(name)
+    return end is not None and arg.is_constant and bool(np.all(arg.value == end))
 
 
 def _numbering(shape: tuple[int, ...], into: tuple[int, ...]) -> Array:

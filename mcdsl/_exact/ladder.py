@@ -106,7 +106,9 @@ def climb(problem: Problem, effort: Effort) -> Expectation:
             )
     except OutOfReachError as error:
         raise OutOfReachError(
-            str(reason) if "quadrature" in str(reason) else f"{reason}, and {error}"
+            str(reason)
+            if "quadrature" in str(reason) or str(reason) == str(error)
+            else f"{reason}, and {error}"
         ) from None
     points = numeric.MOST_POINTS if effort == "full" else numeric.QUICK_POINTS
     integral = numeric.trusted(numeric.of_graph(problem, axes, points))

@@ -44,6 +44,7 @@ class Problem:
         used = {each: laws[each] for each in leaves([node]) if each in laws}
         replacements = {each: _simplest(each, law, simple, label) for each, law in used.items()}
         (node,) = substitute([node], replacements)
+        node = _with_normal_scores(node, simple)
         if any(map(is_time_loop, ordered(replacements.values()))):
             raise OutOfReachError("no rule can follow a path that is built step by step")
         return cls(node, {each: simple[each] for each in leaves([node]) if each in simple})
@@ -96,6 +97,21 @@ class Problem:
         if not np.allclose(before * 1.0, after * 1.0, rtol=1e-9, atol=0, equal_nan=True):
             raise OutOfReachError("its integers overflow (convert the draw with .astype(float))")
         return Problem(done[self.node], self.laws)
+
+
+def _with_normal_scores(root: Node, laws: dict[Node, Law | None]) -> Node:
+    """Standard uniforms that are used only through `ndtri` are standard normals."""
+    order = ordered([root])
+    for node in order:
+        law = laws.get(node.args[0]) if node.op.name == "ndtri" else None
+        is_standard = isinstance(law, Uniform) and all(
+            map(np.all, map(np.equal, law.parameters, (0, 1)))
+        )
+        if is_standard and sum(node.args[0] in each.args for each in order) == 1:
+            normals = leaf(f"{node.args[0].params['name']}'", node.shape)
+            laws[normals] = None
+            (root,) = substitute([root], {node: normals})
+    return root
 
 
 def is_time_loop(node: Node) -> bool:

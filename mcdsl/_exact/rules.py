@@ -13,7 +13,7 @@ from mcdsl._exact.axes import axis_of
 from mcdsl._exact.errors import DivergenceError, OutOfReachError
 from mcdsl._exact.gaussian import GaussianTerm
 from mcdsl._exact.reals import ONE, ZERO, Real, product, total
-from mcdsl._exact.recognise import exact
+from mcdsl._exact.recognise import exact, exact_sum
 from mcdsl._exact.tails import refuse_explosion
 from mcdsl._exact.terms import Call, Exp, Factor, Step, Sum, Term, variables_of
 from mcdsl._exact.variables import Gaussian, Variable, dependent
@@ -117,6 +117,8 @@ class Rules:
 
     def _by_rule(self, part: Term) -> Mean:
         variables = part.variables
+        if opened := self.algebra.opened(part):
+            return self.of_sum(opened)
         if all(isinstance(each, Gaussian) for each in variables):
             gaussian = GaussianTerm(part, self.algebra.budget)
             number = gaussian.mean()
@@ -134,6 +136,11 @@ class Rules:
             ):
                 raise OutOfReachError("no rule covers the way in which it joins its inputs")
             return self._by_atoms(part, few[0])
+        if isinstance(variables[0].law, Choice) and not few and part.known:
+            summed = numeric.of_term(part, self.axis, 0, numeric.MOST_POINTS)
+            if len(summed.value) == 1 and not summed.undefined.any():
+                self.algebra.budget.spend(summed.points / _POINTS_IN_A_STEP)
+                return Mean(exact_sum(summed.value[0]))
         try:
             mean = Mean(moments.mean_of(part))
         except OutOfReachError:

@@ -1,5 +1,6 @@
 """Sums and order statistics of independent inputs whose own law is known."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +13,8 @@ from mcdsl._exact.variables import Draws, Variable
 from mcdsl._laws.base import Law, Noise, normal_to_uniform
 from mcdsl._types import Array
 from mcdsl._values import value_class
+
+_MOST_TOTALS = 5000
 
 
 @value_class
@@ -116,12 +119,23 @@ def _independent(parts: Sequence[Variable]) -> bool:
 
 
 def _law_of_sum(parts: Sequence[Any]) -> Law | None:
+    if all(isinstance(law, laws.Choice) and law.outcomes.dtype.kind == "i" for law in parts):
+        return _convolved(parts)
     families = [_family(law) for law in parts]
     kinds = {each and (each[0], *each[2:]) for each in families}
     if len(kinds) > 1 or (kind := kinds.pop()) is None:
         return None
     size = math.fsum(each[1] for each in families if each)
     return kind[0](size, *kind[1:])  # type: ignore[no-any-return]
+
+
+def _convolved(parts: Sequence[laws.Choice]) -> Law | None:
+    if sum(int(np.ptp(law.outcomes)) for law in parts) > _MOST_TOTALS:
+        return None
+    masses = (np.bincount(law.outcomes - law.outcomes.min(), law.probabilities) for law in parts)
+    joint = functools.reduce(np.convolve, masses)
+    least = sum(int(law.outcomes.min()) for law in parts)
+    return laws.Choice(np.flatnonzero(joint) + least, joint[joint > 0])
 
 
 def _family(law: Any) -> tuple[Any, ...] | None:

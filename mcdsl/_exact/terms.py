@@ -35,6 +35,11 @@ class Base:
 
 
 @frozen(cache_hash=True)
+class Bracket(Base):
+    """A sum that is multiplied out only once the factors independent of it are set apart."""
+
+
+@frozen(cache_hash=True)
 class Step:
     """1 where `inner` is above zero, or at zero too if not `strict`; otherwise 0."""
 

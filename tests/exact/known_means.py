@@ -207,6 +207,21 @@ BY_RULES = {
         Bernoulli(np.arange(1, 17) / 20),
         stats.poisson_binom.sf(10, np.arange(1, 17) / 20),
     ),
+    "product of 20 moduli": Known(
+        lambda u: np.prod(np.abs(4 * u - 2) + 0.1, -1), Uniform(size=20), 1.1**20
+    ),
+    "Euler product": Known(
+        lambda z: np.cumprod(1.001 + 0.025 * z, -1)[:, -1] ** 2,
+        Normal(size=64),
+        (1.001**2 + 0.025**2) ** 64,
+    ),
+    "product beside a factor": Known(
+        lambda u: np.prod(1 + u, -1) * u[:, 0], Uniform(size=9), 1.5**8 * 5 / 6
+    ),
+    "normals from uniforms": Known(
+        lambda u: np.clip(special.ndtri(u).sum(-1), 0, np.inf), Uniform(size=60), math.sqrt(30 / PI)
+    ),
+    "sum of 30 dice": Known(lambda k: k.sum(-1) >= 179, Choice(range(1, 7), size=30), 31 / 6**30),
     "two dice": Known(lambda k: k.sum(-1) == 7, Choice(range(1, 7), size=2), 1 / 6),
     "text": Known(lambda x: x == "rain", Choice(["rain", "sun"], [0.3, 0.7]), 0.3),
     "rows": Known(lambda x: x[:, 0] * x[:, 1], Choice([[1, 2], [3, 4]]), 7),
