@@ -10,6 +10,7 @@ from mcdsl._graph.node import Node, Op, constant
 from mcdsl._types import Shape
 
 _ROW_LOOP_DRAWS = 4096
+_PRODUCT_DRAWS = 8192
 _UFUNC_COSTS = {
     **dict.fromkeys(("exp", "log", "sqrt", "expm1", "log1p", "exp2", "log2", "log10"), 1.3),
     **dict.fromkeys(("tan", "tanh", "arctan", "arcsin", "arccos", "sinh", "cosh", "power"), 3.0),
@@ -37,7 +38,7 @@ OPS = {
             Op(name, getattr(np, name), "fresh", cost=8.0)
             for name in ("argmax", "argmin", "sort", "argsort", "median", "interp")
         ),
-        Op("matmul", runtime.matmul, "into", cost=1.5),
+        Op("matmul", runtime.matmul, "into", cost=1.5, least_draws=_PRODUCT_DRAWS),
         Op("lookup", runtime.lookup, "fresh", cost=1.0),
         Op("index", runtime.index, "view", cost=0),
         Op("reshape", runtime.reshape, "view", cost=0),

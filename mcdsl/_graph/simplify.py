@@ -6,6 +6,7 @@ import numpy as np
 
 from mcdsl._graph.node import Node, Op, constant
 from mcdsl._graph.ops import make, ufunc_op
+from mcdsl._graph.reordering import reordered
 
 _SAFE_FACTORS = (1e-30, 1e30)
 # Against a number, clip takes half the time of maximum.
@@ -18,7 +19,7 @@ def simplified(node: Node) -> Node:
         return node
     operand, number = _with_number(node)
     if operand is None:
-        return node
+        return reordered(node)
     name = node.op.name
     if name in ("maximum", "minimum") and not np.isnan(number):
         ends = (number, np.inf) if name == "maximum" else (-np.inf, number)

@@ -66,12 +66,13 @@ class GaussianProcess(Process):
         correlation = correlation_matrix(self.correlation, size, name)
         size = size if correlation is None else len(correlation)
         mixing = Mixing.of(np.full(size or 1, volatility), correlation)
-        numbers = (start, drift, volatility)
-        return Motion(*(np.full(size, each) if size else each for each in numbers), mixing)  # type: ignore[call-arg]
+        if size:
+            start, drift, volatility = (np.full(size, each) for each in (start, drift, volatility))
+        return Motion(start, drift, volatility, mixing)
 
     @property
     def _state_shape(self) -> Shape:
-        return np.shape(self._motion.start)
+        return tuple(np.shape(self._motion.start))
 
     @property
     def _driver_variances(self) -> Array:

@@ -87,7 +87,7 @@ class Equation:
             bend = self._slope_along(self.diffusion)
             extra = build(lambda bend, z: bend * (np.square(z) - 1.0), bend, self.shocks)
         else:
-            factor = np.eye(*self.drivers) if self.mixing is None else self.mixing.factor
+            factor = np.eye(self.drivers[0]) if self.mixing is None else self.mixing.factor
             move = build(_applied, self.diffusion, self.shocks)
             extra = build(_applied, self._slope_along(move), self.shocks)
             for driver in factor.T:
@@ -134,7 +134,7 @@ class Equation:
         return build(slope, *sides, h)
 
     def _require_commuting(self) -> None:
-        units = np.eye(*self.drivers)
+        units = np.eye(self.drivers[0])
         column = np.dot if self.is_matrix else np.multiply
         slopes = [self._slope_along(build(column, self.diffusion, unit)) for unit in units]
         slopes = substitute(slopes, {WIDTH: full(self.state, float(self.grid.widths[0]))})

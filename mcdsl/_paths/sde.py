@@ -95,7 +95,7 @@ class SDE(DiscretisedProcess):
 
     @property
     def _state_shape(self) -> Shape:
-        return np.shape(self._start)
+        return tuple(np.shape(self._start))
 
     @functools.cached_property
     def _probe(self) -> Probe:

@@ -154,7 +154,7 @@ class PathLoop:
         return out
 
     def _describe_failure(self, rows: Array) -> str:
-        broken = ~np.isfinite(rows).reshape(*rows.shape[:2], -1).all(axis=2)
+        broken = np.any(~np.isfinite(rows).reshape(*rows.shape[:2], -1), axis=2)
         place = int(broken.any(axis=1).argmax())
         draw = int(broken[place].argmax())
         before = rows[place - 1, draw] if place else self.starts[0]

@@ -22,7 +22,7 @@ from tests.paths import pde_cases
 from tests.paths.pde_cases import CASES
 from tests.support import assert_agrees, black_scholes
 
-# The drift outweighs the noise, the coefficients jump in time, or the mesh is coarse for the payoff.
+# The drift outweighs the noise, the coefficients jump in time, or the mesh is too coarse.
 HARD = {"call, quiet", "digital, quiet", "no noise", "volatility jumps", "volatility jumps early"}
 HARD |= {"fourth power", "call, wild", "narrow window"}
 

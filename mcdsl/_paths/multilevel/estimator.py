@@ -50,8 +50,8 @@ class Levels:
 
     def _costs(self, levels: int) -> Array:
         """What one unit of each level takes from `n`."""
-        paths = np.array([1] + [3 * 2**level for level in range(levels - 1)])
-        return paths * self._terms[0].evaluations_per_unit
+        paths = [1] + [3 * 2**level for level in range(levels - 1)]
+        return np.array([count * self._terms[0].evaluations_per_unit for count in paths])
 
     def _total(self, totals: Sequence[Moments]) -> Total:
         terms = [self._term(level) for level in range(len(totals))]
@@ -170,7 +170,7 @@ class Levels:
             # The error of even points falls faster than that of random ones.
             growth[0] **= 0.5
         more = np.ceil(done * (growth - 1))
-        more = np.floor(more * min(1.0, left / max(more @ costs, 1))).astype(np.int64)
+        more = np.floor(more * min(1.0, left / max(float(more @ costs), 1))).astype(np.int64)
         wanted = int(done[0] + more[0])
         generous = points.round_up(wanted)
         fits = (generous - done[0]) * costs[0] + more[1:] @ costs[1:] <= left

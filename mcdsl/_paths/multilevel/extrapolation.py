@@ -12,7 +12,7 @@ _ORDERS = np.array([0.4, 0.45, 0.5, 0.55, 0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.25, 1.
 # The share by which the last correction may stray from that law. It doubles at each level back.
 _STRAY = 0.015
 _PLAUSIBLE = 4.0
-_DISTRUST = 0.2
+_DISTRUST = 0.25
 _LEVERAGE = 4.0
 _UNSETTLED_FACTOR = 10.0
 

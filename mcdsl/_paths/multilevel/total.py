@@ -1,6 +1,7 @@
 """From each level's moments to the reading of their sum."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from attrs import evolve, frozen
@@ -105,7 +106,7 @@ def add_up(
         units=int(units.sum()),
         weighted=first.weighted,
     )
-    covariance = sum(
+    covariance: Any = sum(
         np.outer(share, share) * each for share, each in zip(shares**0.5, correlations, strict=True)
     )
     stalled = int((remainder.stalled * (remainder.allowance > stderr)).max())

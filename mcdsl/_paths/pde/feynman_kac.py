@@ -111,7 +111,8 @@ class _Problem:
 
     def _on(self, nodes: Array, payoff: Function, cells: int) -> Array:
         if len(nodes) < 4:
-            nodes = np.linspace(*_with_room(nodes[[0, -1]])[[0, -1]], 4)
+            low, high = _with_room(nodes[[0, -1]])
+            nodes = np.linspace(low, high, 4)
         final = hat_averages(payoff, nodes)
         for end in (0, -1):
             # What an end absorbs stays exactly there, where the payoff may have a jump.

@@ -55,7 +55,7 @@ def reach(equation: Diffusion, horizon: float, deviations: Array) -> list[Array]
 
 
 def _pushed(equation: Diffusion, time: float, states: Array, pushes: Array, dt: float) -> Array:
-    """One step of dx = (drift + push·|diffusion|) dt that neither overshoots nor leaves the range."""
+    """A step of dx = (drift + push·|diffusion|) dt that does not overshoot an edge or a rest."""
 
     def motion(points: Array) -> tuple[Array, Array]:
         spread = np.abs(coefficient(equation.diffusion, time, points))

@@ -64,7 +64,7 @@ class _Generator:
     def _bands(self, drift: Array, diffusion: Array, rate: Array) -> Array:
         widths = np.diff(self._nodes)
         below, above, inner = widths[:-1], widths[1:], drift[1:-1]
-        # Where the drift outweighs the noise, just enough noise is added to keep both rates positive.
+        # Where the drift outweighs the noise, just enough is added to keep both rates positive.
         spread = np.maximum(np.square(diffusion[1:-1]), np.maximum(inner * above, -inner * below))
         bands = np.zeros((3, len(self._nodes)))
         bands[0, 2:] = (spread + inner * below) / above / (above + below)

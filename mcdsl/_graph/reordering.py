@@ -1,0 +1,94 @@
+"""Reducing a wide Gaussian value before transforming it, and not after.
+
+These rewrites change rounding, which could tip a tie. So they apply only to what is built from
+normal noise by linear steps and exponentials, where a tie has probability zero.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mcdsl._graph.node import LEAF, Node, constant, ordered
+from mcdsl._graph.ops import make, ufunc_op
+
+_CONTINUOUS = frozenset(
+    {"constant", "add", "multiply", "negative", "exp", "matmul", "cumsum", "sum", "mean"}
+    | {"index", "reshape", "transpose", "concatenate", "full"}
+)
+_AVERAGES = ("sum", "mean")
+_NARROWING = (*_AVERAGES, "max", "min", "index")
+_LEAST_NARROWING = 4
+_SAFE_FACTORS = (1e-30, 1e30)
+
+
+def reordered(node: Node) -> Node:
+    """`node` with fewer passes over a wide argument, where that can be had."""
+    name = node.op.name
+    if name != "log" and name not in _NARROWING:
+        return node
+    wide = node.args[0]
+    pays = wide.size >= _LEAST_NARROWING * (1 if name == "log" else node.size)
+    if not pays or wide.op.name not in ("add", "multiply", "exp", "matmul"):
+        return node
+    if not all(map(_is_continuous, ordered([wide]))):
+        return node
+    return (_logarithm(wide) if name == "log" else _narrowed(node, wide)) or node
+
+
+def _is_continuous(node: Node) -> bool:
+    if node.op is LEAF:
+        return bool(node.params["role"] == "noise")
+    return node.op.name in _CONTINUOUS and (node.is_constant or node.dtype == np.float64)
+
+
+def _apply(function: np.ufunc, *args: Node) -> Node:
+    return make(ufunc_op(function), *args)
+
+
+def _beside_constant(node: Node, name: str) -> tuple[Node | None, Any]:
+    """For `x op constant` of the shape of x, the pair of them."""
+    if node.op.name == name:
+        for operand, other in (node.args, node.args[::-1]):
+            if other.is_constant and operand.shape == node.shape:
+                return operand, other.value
+    return None, None
+
+
+def _scaled(node: Node) -> tuple[Node | None, Any]:
+    """For x times a moderate positive number, the pair of them."""
+    operand, factor = _beside_constant(node, "multiply")
+    if operand is None or np.ndim(factor) or not _SAFE_FACTORS[0] < factor < _SAFE_FACTORS[1]:
+        return None, None
+    return operand, factor
+
+
+def _logarithm(node: Node) -> Node | None:
+    if node.op.name == "exp":
+        return node.args[0]
+    operand, factor = _scaled(node)
+    if operand is None or operand.op.name != "exp":
+        return None
+    return _apply(np.add, operand.args[0], constant(math.log(factor)))
+
+
+def _narrowed(node: Node, wide: Node) -> Node | None:
+    name = node.op.name
+
+    def of(operand: Node) -> Node:
+        return reordered(make(node.op, operand, **node.params))
+
+    operand, factor = _scaled(wide)
+    if operand is not None:
+        return _apply(np.multiply, of(operand), constant(factor))
+    if name not in _AVERAGES:
+        return _apply(np.exp, of(wide.args[0])) if wide.op.name == "exp" else None
+    operand, shift = _beside_constant(wide, "add")
+    if operand is not None:
+        shifts = np.broadcast_to(shift, (1, *wide.shape)).astype(float)
+        return _apply(np.add, of(operand), constant(node.op.function(shifts, **node.params)[0]))
+    if wide.op.name == "matmul" and node.params["axis"] == len(wide.shape):
+        vectors, matrix = wide.args
+        if len(matrix.shape) == 2:
+            return make("matmul", vectors, constant(node.op.function(matrix.value, axis=1)))
+    return None
