@@ -5,17 +5,19 @@ coverage [PROBLEM ...]]`. With no argument it runs them all.
 """
 
 import contextlib
+import functools
 import logging
 import statistics
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import psutil
 
-from mcdsl import Antithetic, ControlVariate
+from mcdsl import GBM, Antithetic, ControlVariate, Map, Sample
 from mcdsl._engine.executors import Remote
 from tests.benchmarks.harness import in_new_process, interleaved, report
 from tests.runs.kinds import CALL, bits, terminal
@@ -24,28 +26,50 @@ from tests.support import covers, over_seeds
 
 PIPELINE = CALL >> Antithetic() >> ControlVariate(terminal)
 
+ASIAN = Sample(GBM(100, 0.05, 0.2, T=1, steps=64)) >> Map(
+    lambda s: np.maximum(s.mean(axis=-1) - 100, 0)
+)
+THREADED = {
+    "European call, plain": (CALL, 2**25),
+    "European call, antithetic with a control": (PIPELINE, 2**25),
+    "Asian call, 64 steps": (ASIAN, 2**19),
+}
+
 ONE_RUN = """
-import resource
+import resource, statistics
 from tests.benchmarks.long_runs import PIPELINE
 PIPELINE.run(n=1e6, seed=1)
-seconds = PIPELINE.run(n={n}, seed=1).seconds
+seconds = statistics.median(PIPELINE.run(n={n}, seed=1).seconds for _ in range(3))
 print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
 """
 
 
 def scaling():
     print("\n| n | Seconds | ns for each evaluation | Peak MB |\n| ---: | ---: | ---: | ---: |")
-    for n in (10**8, 3 * 10**8, 10**9):
+    for n in (10**8, 10**9):
         seconds, megabytes = map(float, in_new_process(ONE_RUN.format(n=n)).split())
         print(f"| {n:,} | {seconds:.2f} | {1e9 * seconds / n:.2f} | {megabytes:.0f} |")
 
 
+def on_threads(name, workers, share=1):
+    pipeline, n = THREADED[name]
+    pipeline.run(n // share, seed=1, workers=workers)
+
+
 def threads():
-    contestants = {
-        f"{workers} threads": lambda workers=workers: PIPELINE.run(2**27, seed=1, workers=workers)
-        for workers in (2, 1)
-    }
-    report("n = 2^27", interleaved(contestants), ours="2 threads")
+    """Two processes that share nothing show what the machine's two cores can give at best."""
+    print("\n| Pipeline | One thread, s | Gain of two threads | Gain of two processes |")
+    print("| --- | ---: | ---: | ---: |")
+    with ProcessPoolExecutor(2) as pool:
+        for name in THREADED:
+            one, two, apart = interleaved(
+                {
+                    "one": functools.partial(on_threads, name, 1),
+                    "two": functools.partial(on_threads, name, 2),
+                    "apart": lambda name=name: list(pool.map(on_threads, [name] * 2, [1, 1], [2, 2])),
+                }
+            ).values()
+            print(f"| {name} | {one:.2f} | {one / two:.2f} | {one / apart:.2f} |", flush=True)
 
 
 @contextlib.contextmanager
