@@ -4,12 +4,12 @@ The call pays on the mean of the share's price at 64 fixings, for which there is
 
 The geometric mean of lognormal prices is lognormal, so the call on it does have one, and it is
 derived from the code below. The two payoffs move almost as one, which makes an excellent control.
-Sobol points then remove most of what is left.
+Sobol points then remove most of what is left. `Auto()` looks for such a stack by itself.
 """
 
 import numpy as np
 
-from mcdsl import GBM, ControlVariate, Map, Sample, Sobol
+from mcdsl import GBM, Auto, ControlVariate, Map, Sample, Sobol
 
 
 def recipe(spot=100.0, strike=100.0, rate=0.05, volatility=0.2, maturity=1.0, fixings=64):
@@ -27,6 +27,7 @@ def recipe(spot=100.0, strike=100.0, rate=0.05, volatility=0.2, maturity=1.0, fi
         "control": plain >> ControlVariate(geometric),
         "sobol": plain >> Sobol(),
         "both": plain >> ControlVariate(geometric) >> Sobol(),
+        "auto": plain >> Auto(),
     }
 
 

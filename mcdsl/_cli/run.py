@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import importlib
 import json
 import re
 import warnings
@@ -82,7 +81,6 @@ def _run(
     if len(selection.pipelines) > 1:
         checkpoint = checkpoint and _own_checkpoint(checkpoint, name)
         # As in `compare`, imports and derived means stay out of the times.
-        importlib.import_module("scipy.special")
         with contextlib.suppress(McdslError):
             _warm_up(pipeline)
     return pipeline.run(

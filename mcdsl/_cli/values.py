@@ -91,7 +91,7 @@ def _like(default: Any, text: str, label: str) -> Any:
         return _TRUTHS[text.lower()]
     if literal is None:
         return None
-    if isinstance(default, numbers.Real):
+    if isinstance(default, numbers.Real) or (_GROUPED.fullmatch(text) and _is_unknown(default)):
         return _number(text, isinstance(default, numbers.Integral), label)
     if isinstance(default, list | tuple) or hasattr(default, "__array__"):
         if isinstance(literal, str):
@@ -100,9 +100,13 @@ def _like(default: Any, text: str, label: str) -> Any:
         if isinstance(default, list | tuple):
             return tuple(values) if isinstance(default, tuple) else list(values)
         return np.array(literal)
-    if isinstance(literal, str) and default is not None and default is not inspect.Parameter.empty:
+    if isinstance(literal, str) and not _is_unknown(default):
         raise UsageError(f"{label}: write a Python literal; the default is {default!r}.")
     return literal
+
+
+def _is_unknown(default: Any) -> bool:
+    return default is None or default is inspect.Parameter.empty
 
 
 def _literal(text: str) -> Any:

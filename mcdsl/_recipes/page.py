@@ -134,7 +134,8 @@ def _formulas(mean: Any) -> str:
     import sympy
 
     values = np.ravel(mean.value)
-    expressions = list(sympy.flatten([mean.expr])) if mean.expr is not None else []
+    listed = mean.expr.tolist() if hasattr(mean.expr, "tolist") else mean.expr
+    expressions = np.ravel(np.array(listed, dtype=object)).tolist()
     if len(expressions) != len(values):
         expressions = [None] * len(values)
     lines = []

@@ -91,7 +91,7 @@ def table_of(results: Sequence[Result], timed: bool) -> tuple[list[str], list[li
 def common_expected(results: Sequence[Result]) -> str | None:
     """The one expected value of all the results, as text, if there is one."""
     first = results[0].truth
-    if all(each.truth.value.tolist() == [first.value[0]] for each in results):
+    if all((each.truth.value == first.value[0]).all() for each in results):
         return _truth_text(first.value[0], first.stderr[0])
     return None
 

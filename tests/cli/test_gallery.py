@@ -37,7 +37,7 @@ def edit(path, pattern, replacement):
 
 
 def test_pages_are_complete_and_the_same_on_every_run(docs, write, out):
-    controlled = "recipe = Sample(Uniform()) >> Map(np.exp) >> ControlVariate(np.square)"
+    controlled = "recipe = Sample(Uniform(size=2)) >> Map(np.exp) >> ControlVariate(np.square)"
     write(IMPORTS + controlled, "in/c.py")
     write("raise RuntimeError('a script, not a recipe')", "in/script.py")
     assert docs().code == 0
@@ -49,7 +49,7 @@ def test_pages_are_complete_and_the_same_on_every_run(docs, write, out):
     for part in ("It is a third of the scale.", SQUARE, "| mirrored", "(square.svg)", "out="):
         assert part in square
     assert "seconds" not in square
-    assert rb"= \frac{1}{3} \approx 0.3333333333" in first["c.md"]
+    assert rb"[C_{2}] = \frac{1}{3} \approx 0.3333333333" in first["c.md"]
     assert b"[square](square.md) | The mean of a scaled square." in first["index.md"]
 
 

@@ -114,6 +114,11 @@ def test_a_setting_is_read_like_its_default(mcdsl, write, default, text, seen):
     assert mcdsl("run", path, "--set", f"x={text}").out.splitlines()[0] == seen
 
 
+def test_a_grouped_number_is_not_taken_for_a_tuple(mcdsl, write):
+    path = write(f"{IMPORTS}def recipe(cap=None):\n return Sample(Uniform())")
+    assert mcdsl("run", path, "--set", "cap=1,000").code == 2
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
