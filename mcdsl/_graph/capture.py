@@ -166,12 +166,16 @@ def _traced(
         # Two batch lengths: a graph that differs depends on the length, or on chance.
         traced_names, nodes = _trace_once(call, given, first)
         if nodes != _trace_once(call, given, batch_length(shapes, first + 4))[1]:
+            if nodes != _trace_once(call, given, first)[1]:
+                _refuse_unrepeatable(label)
             raise AcrossDrawsError("it depends on the length of the batch")
         computed = evaluate(nodes, dict(zip(given.nodes, given.probes, strict=True)))
         if traced_names == names and _agree(computed, results):
             return nodes
     except AcrossDrawsError as reason:
         suspicion = str(reason)
+    except FunctionError:
+        raise
     except (UntraceableError, Exception):
         pass
     _check_opaque(call, given, results, label, suspicion)

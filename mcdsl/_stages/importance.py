@@ -194,7 +194,7 @@ def _underflows(proposal: Law, candidates: Array) -> Array:
     inside = ((candidates >= low) & (candidates <= high)).reshape(len(candidates), -1).all(axis=1)
     typical = proposal.sample(fixed_rng(), 256)
     beyond = (candidates < typical.min(axis=0)) | (candidates > typical.max(axis=0))
-    whole_line = np.ndim(typical) == 1 or bool(np.isfinite([low, high]).any())
+    whole_line = np.ndim(typical) == 1 or bool(np.isfinite(low).any() or np.isfinite(high).any())
     rounding: Array = inside & beyond.reshape(len(candidates), -1).any(axis=1) & whole_line
     return rounding
 

@@ -14,7 +14,7 @@ from mcdsl._stages.learning.regions import missed_regions, wide_batch
 from mcdsl._types import Array
 
 _ELITE = 0.1
-_LEAST_ADVANCE = 0.3
+_LEAST_ADVANCE = 0.5
 _MOST_SPLITS = 24
 _MOST_REFINEMENTS = 12
 _NEGLIGIBLE_REGION = 1e-5
@@ -131,7 +131,9 @@ class _Search:
             elite = margins <= cut if (margins <= cut).mean() < 3 * _ELITE else margins < cut
             if not (elite | batch.hits).any():
                 break
-            advanced = cut < level - _LEAST_ADVANCE * (np.median(margins) - cut)
+            advanced = cut < level - _LEAST_ADVANCE * (
+                cut - np.quantile(margins, _ELITE / 10, method="lower")
+            )
             stalled, level = 0 if advanced else stalled + 1, min(cut, level)
             self._update(batch.points, np.where(elite | batch.hits, batch.log_weights, -np.inf))
             batch = self._draw()
