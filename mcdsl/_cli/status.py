@@ -4,10 +4,13 @@ import argparse
 import enum
 import traceback
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from mcdsl._cli.terminal import tell
-from mcdsl._pipeline.pipeline import Pipeline
 from mcdsl._recipes.errors import UsageError, describe_failure
+
+if TYPE_CHECKING:
+    from mcdsl._pipeline.pipeline import Pipeline
 
 
 class Status(enum.IntEnum):
@@ -21,7 +24,7 @@ def report(
     error: BaseException,
     options: argparse.Namespace,
     name: str | None = None,
-    pipeline: Pipeline | None = None,
+    pipeline: "Pipeline | None" = None,
     path: Path | None = None,
 ) -> Status:
     """Tell of an error in the file at `path`, which by default is the command's own."""

@@ -11,8 +11,6 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from mcdsl._errors import suggest
 from mcdsl._recipes.errors import UsageError
 
@@ -99,6 +97,8 @@ def _like(default: Any, text: str, label: str) -> Any:
         values = literal if isinstance(literal, list | tuple) else [literal]
         if isinstance(default, list | tuple):
             return tuple(values) if isinstance(default, tuple) else list(values)
+        import numpy as np
+
         return np.array(literal)
     if isinstance(literal, str) and not _is_unknown(default):
         raise UsageError(f"{label}: write a Python literal; the default is {default!r}.")

@@ -48,7 +48,8 @@ def test_help_and_missing_arguments(mcdsl, command):
 
 
 def test_an_ascii_terminal_another_directory_and_files_named_like_standard_modules(write, tmp_path):
-    write("raise RuntimeError", "my recipes/pydoc.py")
+    for name in ("my recipes/pydoc.py", "queue.py"):
+        write("raise RuntimeError", name)
     text = SQUARE.replace('"plain"', '"σ² café"') + "import pydoc\nprint('π')"
     path = write(text, "my recipes/é.py")
     result = separately("run", path, cwd=tmp_path, PYTHONIOENCODING="ascii")
@@ -56,6 +57,12 @@ def test_an_ascii_terminal_another_directory_and_files_named_like_standard_modul
     header, row = result.out.splitlines()[1], result.row("sigma^2 cafe")
     assert "+/-" in row
     assert header.index("off by") + len("off by") == row.index(" se") + len(" se")
+
+
+def test_help_does_not_wait_for_numpy():
+    result = separately("--help", PYTHONPROFILEIMPORTTIME="1")
+    assert "mcdsl._cli" in result.err
+    assert "numpy" not in result.err
 
 
 CLUSTER = """
