@@ -83,7 +83,7 @@ class _Readout:
         below, above = self._unseen_reach(flat & ~fixed, constant, value)
         stderr = np.maximum(stderr * ~constant, np.maximum(below, above) / self.moments.units)
         if controlled.fit.dof <= 0:
-            stderr = np.where(fixed, 0, np.inf)
+            stderr, below, above = np.where(fixed, 0, np.inf), 0 * below, 0 * above
         summary = Summary.of(
             value,
             stderr=stderr,
@@ -245,8 +245,8 @@ class _Readout:
         if not (matters := watched & (far.mean > _TOLERATED_UNSEEN_MASS * summary.stderr)).any():
             return summary, []
         message = (
-            "Values rarer and larger than any that was drawn make up about "
-            f"{far.mean[matters].max():.1g} of the mean, and the interval leaves them out. "
+            "Values rarer and larger than any that was drawn add about "
+            f"{far.mean[matters].max():.1g} to the mean, and the interval leaves them out. "
             "Raise n, or aim Importance at them."
         )
         return summary, [Note("unseen-tail", message)]

@@ -7,6 +7,7 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._errors import ArgumentError, McdslError, MissingExtraError, Note, suggest
+from mcdsl._estimate.doubts import variance_ratio
 from mcdsl._estimate.estimate import Estimate, UnknownOutputError
 from mcdsl._estimate.html import notes_html, ratio_text
 from mcdsl._estimate.table import html_table, markdown_table, markdown_text, text_table
@@ -152,6 +153,9 @@ def _row(estimate: Estimate, first: Estimate) -> Row:
             ratio = np.square(theirs.stderr / ours.stderr) * (first.n / estimate.n)
         # A run that saw no spread has no variance to compare.
         ratio[(ours.unseen > 0) | (theirs.unseen > 0)] = np.nan
+        if first.plan == "plain":
+            # Then the other run's own measure of plain Monte Carlo stands in.
+            ratio = np.where(theirs.unseen > 0, variance_ratio(ours), ratio)
     if estimate is first:
         ratio[:] = 1
     return Row(estimate, estimate._layout.shaped(ratio), cost_ratio)

@@ -172,3 +172,17 @@ def test_coverage_tells_a_right_truth_from_a_wrong_one():
     assert low < 0.8 < high
     assert wrong.ci(1 - FALSE_ALARM)[1] < 0.3
     assert (right.runs, right.warned) == (150, 0)
+
+
+def test_one_unit_gives_no_interval():
+    with pytest.warns(ReliabilityWarning, match="few-units"):
+        assert (Z >> Map(np.exp) >> Antithetic()).run(n=2, seed=1).ci() == (-math.inf, math.inf)
+
+
+def test_compare_measures_a_gain_over_a_plain_run_with_no_hits():
+    rare = Z >> Map(lambda z: z > 6)
+    with doubts_allowed():
+        row = compare({"plain": rare, "shifted": rare >> Importance(Normal(6))}, n=1e4, seed=1)[
+            "shifted"
+        ]
+    assert row.variance_ratio == pytest.approx(stats.norm.sf(6) / row.variance, rel=0.2)
