@@ -86,7 +86,7 @@ def test_a_run_with_no_hits_does_not_hide_the_other_intervals(ax):
         table = compare({"plain": rare, "shifted": rare >> Importance(Normal(6))}, n=10_000, seed=1)
     plot.comparison(table, ax=ax)
     assert np.ptp(ax.get_xlim()) < 2 * np.ptp(table["shifted"].ci())
-    assert ax.texts[0].get_text() == "no-hits: below 0.00037"
+    assert ax.texts[0].get_text() == "no-hits: below 0.0003"
 
 
 @pytest.mark.parametrize(

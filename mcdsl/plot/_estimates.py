@@ -169,8 +169,8 @@ def _gain(estimate: Estimate) -> str:
     ratio = estimate.variance_ratio
     doubts = [note.code for note in estimate.warnings if note.doubt]
     if doubts or math.isnan(ratio):
-        bound = f": below {estimate.ci(estimate.level)[1]:.2g}" if doubts == ["no-hits"] else ""
-        return ", ".join(doubts) + bound
+        _, bound = estimate.ci(estimate.level, side="upper")
+        return f"no-hits: below {bound:.2g}" if doubts == ["no-hits"] else ", ".join(doubts)
     if ratio > 1e20:
         return "exact"
     if abs(ratio - 1) < 0.005:
