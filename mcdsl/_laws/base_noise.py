@@ -1,6 +1,7 @@
 """Filling blocks with standard normals and uniforms."""
 
 import functools
+import math
 import threading
 
 import numpy as np
@@ -13,6 +14,8 @@ _TILE = 2**18
 _FEWEST_FOR_BOX_MULLER = 1024
 _FEWEST_COORDINATES_FOR_SINGLES = 32
 _COARSE_WORDS = 2**12
+# Cells wide enough that single precision cannot round a cosine to 0.
+_SINGLE_ANGLE_BITS = 22
 _scratch = threading.local()
 
 
@@ -51,12 +54,17 @@ def fill_noise(kind: str, rng: np.random.Generator, block: Array) -> None:
         values[-1] = rng.standard_normal()
 
 
-def _random_cells(rng: np.random.Generator, radius: Array, angle: Array) -> None:
+def _random_cells(
+    rng: np.random.Generator, radius: Array, angle: Array, angle_bits: int = 31
+) -> None:
     """Uniforms on (0, 2^32) and on (-2^31, 2^31), from 64 random bits for each pair."""
     words = rng.integers(2**64, size=len(radius), dtype=np.uint64).view(np.uint32)
-    # Odd words are the middles of their cells, and keep both the radius and the sine off 0.
-    words |= 1
     coarse, turns = words[: len(radius)], words[len(radius) :]
+    # The middles of the cells keep both the radius and the sine off 0.
+    coarse |= 1
+    if angle_bits < 31:
+        turns &= 2**32 - 2 ** (32 - angle_bits)
+    turns |= 2 ** (31 - angle_bits)
     np.copyto(radius, coarse, casting="unsafe")
     np.copyto(angle, turns.view(np.int32), casting="unsafe")
     if coarse.min() < _COARSE_WORDS:
@@ -89,21 +97,32 @@ def _box_muller(rng: np.random.Generator, values: Array) -> None:
 def _single_box_muller(rng: np.random.Generator, values: Array) -> None:
     """Box–Muller in single precision, for paths and long vectors.
 
-    Each normal is right to about 1e-7 of its size, which no run of wide random draws can resolve.
+    Each normal is right to about 1e-6, and their moments to 1e-7, which no run of wide random
+    draws can resolve.
     """
     if not hasattr(_scratch, "singles"):
         _scratch.singles = [allocate(_TILE // 2, (), np.float32) for _ in range(3)]
     half = len(values) // 2
     radius, angle, cosine = (tile[:half] for tile in _scratch.singles)
-    _random_cells(rng, radius, angle)
-    radius.clip(0, 2**32 - 2**8, out=radius)
-    radius *= 2**-32
-    np.log(radius, radius)
-    radius *= -2
+    _random_cells(rng, radius, angle, angle_bits=_SINGLE_ANGLE_BITS)
+    # The largest cells round up to 2^32, and must not give a radius of 0.
+    radius *= 2**-32 * (1 - 2**-24)
+    np.log2(radius, radius)
+    radius *= -2 * math.log(2)
     np.sqrt(radius, radius)
-    angle *= np.pi * 2**-31
-    np.cos(angle, cosine)
-    np.sin(angle, angle)
-    cosine *= radius
-    angle *= radius
+    if has_vector_tan():
+        angle *= np.pi * 2**-32
+        np.tan(angle, angle)
+        np.square(angle, cosine)
+        cosine += 1
+        np.divide(radius, cosine, cosine)
+        cosine += cosine
+        angle *= cosine
+        cosine -= radius
+    else:
+        angle *= np.pi * 2**-31
+        np.cos(angle, cosine)
+        np.sin(angle, angle)
+        cosine *= radius
+        angle *= radius
     values[:half], values[half:] = cosine, angle

@@ -15,7 +15,7 @@ from mcdsl._paths.correlation import Mixing, correlation_matrix
 from mcdsl._paths.discretised import DiscretisedProcess, run_loop
 from mcdsl._paths.process import Diffusion
 from mcdsl._paths.schemes import Equation
-from mcdsl._paths.time_loop import PathLoop, Step, TransitionLoop
+from mcdsl._paths.time_loop import PathLoop, Step, TransitionLoop, split_off_noise
 from mcdsl._types import Array, Shape
 from mcdsl._values import spell, value_class
 
@@ -124,8 +124,10 @@ class SDE(DiscretisedProcess):
     def _loop(self) -> PathLoop:
         equation = self._equation()[0]
         after = equation.milstein() if self.scheme == "milstein" else equation.euler()
+        after, preparation = split_off_noise(after, equation.normals)
         step = Step.of([equation.state, equation.normals], [("x_next", after)], self._grid)
-        return PathLoop(step, self._grid, (self._start,), equation.drivers, "SDE", _ADVICE)
+        starts, drivers = (self._start,), equation.drivers
+        return PathLoop(step, self._grid, starts, drivers, "SDE", _ADVICE, preparation)
 
     def _diffusion(self) -> Diffusion:
         self._equation()

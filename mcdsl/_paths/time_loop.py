@@ -1,6 +1,6 @@
 """One step of a scheme, compiled once and run along the grid as a single node of the graph."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from attrs import frozen
 
 from mcdsl._errors import FunctionError
 from mcdsl._graph.codegen import Program, allocate, generate
-from mcdsl._graph.node import LEAF, Node, Op, cost, evaluate, leaf, ordered
+from mcdsl._graph.node import LEAF, Node, Op, cost, evaluate, leaf, ordered, substitute
 from mcdsl._graph.ops import OPS
 from mcdsl._paths.grid import Grid
 from mcdsl._types import Array, Shape
@@ -19,6 +19,7 @@ WIDTH = leaf("dt", role="clock")
 # A step is a few calls of numpy on one row each, and threads share the interpreter between calls.
 _LEAST_DRAWS = 2**15
 _MOST_NANOSECONDS = 2e8
+_CHUNK_VALUES = 2**17
 _READ = Op("read", np.asarray, "fresh", cost=0)
 
 
@@ -88,10 +89,30 @@ def _without_clock(
     return [operand(root, True) for root in roots], ticks
 
 
+def split_off_noise(after: Node, normals: Node) -> tuple[Node, Program | None]:
+    """The step without the one function through which it reads its normal, and that function.
+
+    It can be applied to several steps in one call, which leaves fewer calls to each step.
+    """
+    order, alone = ordered([after]), {normals}
+    for node in order:
+        fixed = all(arg in alone or (arg.is_constant and not arg.shape) for arg in node.args)
+        if fixed and isinstance(node.op.function, np.ufunc) and node.dtype == np.float64:
+            alone.add(node)
+    used = {arg for node in order if node not in alone for arg in node.args if arg in alone}
+    if after.shape or len(used) != 1 or normals in used:
+        return after, None
+    (prepared,) = used
+    program = generate([normals], [("z_for_step", prepared)], "prepare")
+    return substitute([after], {prepared: normals})[0], program
+
+
 def _node(name: str, loop: Any, argument: Node, shape: Shape, *identity: Any) -> Node:
     step: Step = loop.step
+    programs = [each for each in (getattr(loop, "preparation", None), step.program) if each]
+    source = "\n".join(each.source.split("\n\n", 1)[1] for each in programs)
     each_draw = step.cost * len(step.clock)
-    identity = (name, *identity)
+    identity = (name, source, *identity)
     name = "opaque" if step.is_opaque else name
     op = Op(
         name,
@@ -100,8 +121,7 @@ def _node(name: str, loop: Any, argument: Node, shape: Shape, *identity: Any) ->
         "elementwise" if isinstance(loop, PathLoop) else "into",
         each_draw / max(argument.size, int(np.prod(shape))),
         (*step.identity, *identity),
-        f"{name} calls this for each of {len(step.clock):,} steps:\n"
-        + step.program.source.split("\n\n", 1)[1],
+        f"{name} runs this for each of {len(step.clock):,} steps:\n{source}",
         _LEAST_DRAWS,
         max(int(_MOST_NANOSECONDS / each_draw), 16),
     )
@@ -119,6 +139,7 @@ class PathLoop:
         starts: the states at time 0, the shown one first.
         drivers: the shape of one step's normals.
         advice: what to do about a path that stops being finite; None lets such paths through.
+        preparation: turns a scalar process's normals into what the step takes in their place.
     """
 
     step: Step
@@ -127,6 +148,7 @@ class PathLoop:
     drivers: Shape
     name: str
     advice: str | None
+    preparation: Program | None = None
 
     def node(self, normals: Node) -> Node:
         shape = (*np.shape(self.starts[0]), len(self.grid.times))
@@ -146,7 +168,10 @@ class PathLoop:
         by_step = normals.reshape(draws, grid.steps, *self.drivers).swapaxes(0, 1)
         rows = rows[int(grid.shows_start) :]
         with np.errstate(all="ignore"):
-            for noise, clock, row in zip(by_step, self.step.clock, rows, strict=True):
+            noises = (
+                by_step if self.preparation is None else _prepared(self.preparation, by_step, rows)
+            )
+            for noise, clock, row in zip(noises, self.step.clock, rows, strict=True):
                 step(state, *hidden, noise, *clock, row, *spare, *buffers)
                 state, hidden, spare = row, spare, hidden
         if self.advice is not None and not np.isfinite(state).all():
@@ -167,6 +192,18 @@ class PathLoop:
             f"(t = {self.grid.ends[place]:.6g}), going from {shown[0]} to {shown[1]}; "
             f"{broken[-1].sum():,} of {rows.shape[1]:,} paths did so in the end. {self.advice}"
         )
+
+
+def _prepared(program: Program, normals: Array, rows: Array) -> Iterator[Array]:
+    """Each step's prepared normals, written a few steps ahead into the rows of the path."""
+    prepare, length = program.load(), max(_CHUNK_VALUES // rows.shape[1], 1)
+    buffers = [np.empty_like(rows[:length], dtype) for _, dtype in program.buffers]
+    for first in range(0, len(rows), length):
+        chunk = rows[first : first + length]
+        # This costs nothing where the path already takes the place of its normals.
+        chunk[...] = normals[first : first + length]
+        prepare(chunk, chunk, *(each[: len(chunk)] for each in buffers))
+        yield from chunk
 
 
 @frozen(eq=False)

@@ -180,7 +180,7 @@ EQUATIONS = {
 }
 
 
-def euler(n=2**18):
+def euler(n=2**19):
     for name, equation in EQUATIONS.items():
         contestants = _running_maximum(*equation, n)
         truth = contestants["numpy, whole arrays"](0)
