@@ -1,7 +1,7 @@
 """The nodes of the graph, and the walks that every reader of it needs."""
 
 import hashlib
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from math import prod
 from typing import Any, Literal
 
@@ -125,20 +125,22 @@ def constant(value: Any) -> Node:
     return Node(CONSTANT, (), {"value": value}, np.shape(value), np.asarray(value).dtype)
 
 
-def ordered(roots: Iterable[Node], stop: Container[Node] = ()) -> list[Node]:
+def ordered(roots: Iterable[Node], stop: Collection[Node] = ()) -> list[Node]:
     """Every node under `roots` once, each after its arguments; none from below those in `stop`."""
     order: list[Node] = []
     seen: set[bytes] = set()
-    stack = [(root, False) for root in reversed(list(roots))]
+    # None on the stack says that the node below it has had its arguments placed.
+    stack: list[Any] = list(roots)[::-1]
     while stack:
-        node, ready = stack.pop()
-        if ready:
-            order.append(node)
+        node = stack.pop()
+        if node is None:
+            order.append(stack.pop())
         elif node.key not in seen:
             seen.add(node.key)
-            stack.append((node, True))
-            if node not in stop:
-                stack.extend((arg, False) for arg in reversed(node.args))
+            if not node.args or (stop and node in stop):
+                order.append(node)
+            else:
+                stack += (node, None, *node.args[::-1])
     return order
 
 

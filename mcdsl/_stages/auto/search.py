@@ -163,7 +163,7 @@ class Search:
         stages = self.stages
         for move in moves:
             stages = built(stages, move, self.best.plan)
-        shown = [stage for stage in stages if stage not in self.stages]
+        shown = [stage for stage in stages if all(stage is not own for own in self.stages)]
         name = " >> ".join(map(repr, shown))
         try:
             trial = self.bench.run(stages)
