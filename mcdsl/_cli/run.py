@@ -21,7 +21,7 @@ from mcdsl._recipes.expected import truth_of
 from mcdsl._recipes.figure import check_plot_path, save_figure
 from mcdsl._recipes.loading import Recipe, open_recipe
 from mcdsl._recipes.results import Result, as_json, with_truths
-from mcdsl._studies.compare import _warm_up, uninterrupted
+from mcdsl._studies.compare import uninterrupted, warm_up
 
 
 def command(options: argparse.Namespace) -> Status:
@@ -82,7 +82,7 @@ def _run(
         checkpoint = checkpoint and _own_checkpoint(checkpoint, name)
         # As in `compare`, imports and derived means stay out of the times.
         with contextlib.suppress(McdslError):
-            _warm_up(pipeline)
+            warm_up(pipeline)
     return pipeline.run(
         options.n,
         # A checkpoint brings its own seed.

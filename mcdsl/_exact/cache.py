@@ -29,7 +29,10 @@ def key_of(nodes: Sequence[Node], laws: Mapping[Node, Law], label: str) -> Hasha
     for each in order:
         law = laws.get(each)
         if law is not None and not _is_plain(law):
-            inner = Problem.of(each, laws, label)
+            try:
+                inner = Problem.of(each, laws, label)
+            except OutOfReachError:
+                return None
             if inner.is_opaque or not all(map(_is_plain, inner.laws.values())):
                 return None
             parts.append((inner.node.key, *inner.laws.values()))

@@ -187,7 +187,7 @@ def compare(
     estimates = {}
     for name, pipeline in pipelines.items():
         try:
-            _warm_up(pipeline)
+            warm_up(pipeline)
             estimates[name] = uninterrupted(pipeline.run(n, seed=seed, **options))
         except McdslError as error:
             error.add_note(f"This was in the pipeline {name!r}.")
@@ -202,7 +202,7 @@ def uninterrupted(estimate: Estimate) -> Estimate:
     return estimate
 
 
-def _warm_up(pipeline: Composable) -> None:
+def warm_up(pipeline: Composable) -> None:
     """Import, derive and tabulate what the run will need, so that it is timed for its draws."""
     import scipy.special  # noqa: F401
 
