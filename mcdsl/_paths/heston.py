@@ -6,8 +6,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mcdsl._graph.node import constant, leaf
-from mcdsl._graph.traced import trace
+from mcdsl._graph.node import Node, Op, constant, leaf
+from mcdsl._graph.ops import OPS
+from mcdsl._graph.traced import Traced, node_of, trace
 from mcdsl._laws.scalar import FINITE, NON_NEGATIVE, POSITIVE, Rule
 from mcdsl._paths.discretised import DiscretisedProcess
 from mcdsl._paths.grid import one_number
@@ -19,6 +20,7 @@ _SWITCH = 1.5
 # Below this, dividing by xi loses more to rounding than leaving the variance's noise out does.
 _NEGLIGIBLE_XI = 1e-8
 _TINY = 1e-150
+_INPUTS: tuple[tuple[str, Shape], ...] = (("s", ()), ("v", ()), ("z", (2,)))
 _ADVICE = "Take more steps, or check the sizes of the parameters."
 
 
@@ -118,31 +120,35 @@ class Heston(DiscretisedProcess):
         return price * np.exp(growth + drift * dt), after
 
 
-_INPUTS: tuple[tuple[str, Shape], ...] = (("s", ()), ("v", ()), ("z", (2,)))
-
-
-def _next_variance(mean: Any, spread: Any, normal: Any, tilt: Any) -> tuple[Any, Any]:
+def _next_variance(mean: Any, spread: Any, normal: Any, tilt: Any) -> list[Any]:
     """A draw V with this mean and variance, and log E[exp(tilt·V)].
 
     Where the variance is small beside the mean, V = a(b + Z)². Elsewhere V is zero or exponential.
     """
+    half = spread / (np.square(mean) + _TINY) * 0.5
+    capped = np.minimum(half, _SWITCH / 2)
+    root = np.sqrt(1.0 - capped)
+    a, a_b_squared = mean * capped / (1.0 + root), mean * root
+    draw = np.square(np.sqrt(a_b_squared) + np.sqrt(a) * normal)
+    shrink = a * (-2.0 * tilt)
+    log_mean = a_b_squared * tilt / (1.0 + shrink) - np.log1p(shrink) * 0.5
+    args = [node_of(each) for each in (draw, log_mean, half, mean, normal, tilt)]
+    both = Node(_NEAR_ZERO, args, {}, (), object)
+    return [Traced(Node(OPS["item"], [both], {"position": k}, (), np.float64)) for k in range(2)]
+
+
+def redraw_near_zero(
+    draw: Array, log_mean: Array, half: Array, mean: Array, normal: Array, tilt: Any
+) -> tuple[Array, Array]:
+    """Put the exponential law in place for the draws that need it. It is too slow to do for all."""
     from scipy.special import ndtr
 
-    ratio = spread / (np.square(mean) + _TINY)
-    is_quadratic = ratio <= _SWITCH
-
-    half = ratio * 0.5
-    root = np.sqrt(1.0 - half)
-    a, a_b_squared = mean * half / (1.0 + root), mean * root
-    quadratic = np.square(np.sqrt(a_b_squared) + np.sqrt(a) * normal)
-    shrink = a * (-2.0 * tilt)
-    quadratic_log_mean = a_b_squared * tilt / (1.0 + shrink) - np.log1p(shrink) * 0.5
-
-    odds = half + 0.5
+    draw, log_mean, near = draw.copy(), log_mean.copy(), np.flatnonzero(half > _SWITCH / 2)
+    odds, mean, tilt = half[near] + 0.5, mean[near], np.ravel(tilt[:1] if np.ndim(tilt) else tilt)
     scale = mean * odds
-    exponential = np.maximum(-np.log(ndtr(-normal) * odds), 0.0) * scale
-    exponential_log_mean = np.log1p(mean * tilt / np.maximum(1.0 - scale * tilt, 0.0))
-    return (
-        np.where(is_quadratic, quadratic, exponential),
-        np.where(is_quadratic, quadratic_log_mean, exponential_log_mean),
-    )
+    draw[near] = np.maximum(-np.log(ndtr(-normal[near]) * odds), 0.0) * scale
+    log_mean[near] = np.log1p(mean * tilt / np.maximum(1.0 - scale * tilt, 0.0))
+    return draw, log_mean
+
+
+_NEAR_ZERO = Op("redraw_near_zero", redraw_near_zero, "fresh", cost=10.0)
