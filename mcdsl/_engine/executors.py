@@ -25,6 +25,7 @@ _TASK_SECONDS_FOR_EACH_WORKER = 0.02
 _TASK_SECONDS_FOR_EACH_BYTE = 5e-8
 _LARGEST_INLINE_PARCEL = 2**16
 _SECONDS_BETWEEN_COUNTS = 2.0
+_SECONDS_BETWEEN_POLLS = 0.003
 
 
 class _Pool:
@@ -43,6 +44,9 @@ class _Pool:
 
     def submit(self, function: Any, *args: Any) -> Any:
         return self.executor.submit(function, *args)
+
+    def result(self, future: Any, seconds: float) -> Any:
+        return future.result(seconds)
 
     def abandon(self, future: Any) -> None:
         future.cancel()
@@ -80,6 +84,18 @@ class _Cluster(_Pool):
 
     def submit(self, function: Any, *args: Any) -> Any:
         return self.executor.submit(function, *args, pure=False)
+
+    def result(self, future: Any, seconds: float) -> Any:
+        # Dask's own timeout can strike while the result is on its way, and then fails oddly.
+        deadline = time.perf_counter() + seconds
+        while not future.done():
+            if time.perf_counter() > deadline:
+                raise TimeoutError
+            time.sleep(_SECONDS_BETWEEN_POLLS)
+        try:
+            return future.result()
+        except (RuntimeError, UnboundLocalError) as error:
+            raise CancelledError(f"the client is {self.executor.status}") from error
 
     def abandon(self, future: Any) -> None:
         future.release()
@@ -207,7 +223,7 @@ class _RemoteTask:
             return self.successor.wait(seconds)
         runner, work = self.runner, (self.load.kernel, self.load.stream, self.span)
         try:
-            outcome: Outcome = self.future.result(seconds)
+            outcome: Outcome = runner.pool.result(self.future, seconds)
         except TimeoutError:
             return None
         except WorkerMismatchError:

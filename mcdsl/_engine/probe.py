@@ -12,7 +12,8 @@ from mcdsl._graph.codegen import allocate
 from mcdsl._kernel.kernel import Kernel
 from mcdsl._kernel.points import fill_at_random
 from mcdsl._kernel.streams import Stream
-from mcdsl._laws.base import Noise
+from mcdsl._laws.base import Law, Noise
+from mcdsl._values import is_sympy
 
 PROBE_UNITS = 8
 _MOST_ROWS = 256
@@ -23,6 +24,16 @@ def kernel_marks(kernel: Kernel) -> dict[str, Mark]:
     points = type(kernel.points).__name__, _thinned(attrs.astuple(kernel.points, recurse=False))
     form, numbers = settings_of([points, kernel.columns, kernel.scales, kernel.widths])
     return {"form": form, "settings": numbers, "columns": _columns(kernel)}
+
+
+def holds_function(thing: Any) -> bool:
+    return any(callable(each) and not is_sympy(each) for each in flattened(thing))
+
+
+def calls_as_it_is(kernel: Kernel) -> bool:
+    """Whether the kernel calls a function that may be slow, or whose globals may be edited."""
+    is_opaque = any(name.startswith("opaque") for name in kernel.program.namespace)
+    return is_opaque or any(holds_function(s) for s in kernel.sources if isinstance(s, Law))
 
 
 def _thinned(thing: Any) -> Any:

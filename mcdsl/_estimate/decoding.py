@@ -10,7 +10,7 @@ import numpy as np
 from mcdsl._errors import Note
 from mcdsl._estimate.estimate import Estimate
 from mcdsl._estimate.files import damaged, read_document
-from mcdsl._estimate.fingerprint import Fingerprint, Marks, Sketch
+from mcdsl._estimate.fingerprint import Fingerprint, Sketch
 from mcdsl._estimate.history import History, Part, SavedAccount, State, Sums
 from mcdsl._estimate.pooling import pool
 from mcdsl._estimate.summary import FittedControl, Layout, Summary
@@ -67,7 +67,9 @@ def _numbers(given: Any, size: int | None = None) -> Array:
 def _array(given: Any) -> Array:
     shape = _counts(given["shape"])
     if isinstance(given["values"], str):
-        values = np.frombuffer(base64.b64decode(given["values"], validate=True), "<f8").astype(float)
+        values = np.frombuffer(base64.b64decode(given["values"], validate=True), "<f8").astype(
+            float
+        )
     else:
         values = _numbers(given["values"], math.prod(shape))
     return (values.astype(np.int64) if _a(bool, given["whole"]) else values).reshape(shape)
@@ -85,13 +87,14 @@ def _notes(given: Any) -> tuple[Note, ...]:
     )
 
 
-def _marks(given: Any) -> Marks:
-    return {
+def _fingerprint(given: Any) -> Fingerprint:
+    marks = {
         name: mark
         if isinstance(mark, str)
         else Sketch(_numbers(mark["numbers"]), _numbers(mark["slack"], len(mark["numbers"])))
         for name, mark in given.items()
     }
+    return Fingerprint(marks)
 
 
 def _control(given: Any) -> FittedControl:
@@ -128,8 +131,8 @@ def _state(given: Any) -> State:
     goal = {name: given["goal"][name] for name in _GOAL_FIELDS}
     return State(
         stream_version=_count(given["stream_version"]),
-        techniques=tuple(_marks(each) for each in given["techniques"]),
-        kernels=tuple(_marks(each) for each in given["kernels"]),
+        techniques=tuple(_fingerprint(each) for each in given["techniques"]),
+        kernels=tuple(_fingerprint(each) for each in given["kernels"]),
         budget=_count(given["budget"]),
         spent=_count(given["spent"]),
         tuned=_a(str, given["tuned"]),
@@ -155,7 +158,7 @@ def _estimate(body: dict[str, Any]) -> Estimate:
     if not parts or not layout.shapes or len(names or layout.shapes) != len(layout.shapes):
         raise ValueError("it holds no result for some output")
     history = History(
-        target=Fingerprint(_marks(body["target"])),
+        target=_fingerprint(body["target"]),
         parts=parts,
         observed=_a(bool, body["observed"]),
         curved=_a(bool, body["curved"]),

@@ -106,8 +106,8 @@ def _sums(sums: Sums) -> dict[str, Any]:
 def _state(state: State) -> dict[str, Any]:
     return {
         "stream_version": state.stream_version,
-        "techniques": [_marks(each) for each in state.techniques],
-        "kernels": [_marks(each) for each in state.kernels],
+        "techniques": [_marks(each.marks) for each in state.techniques],
+        "kernels": [_marks(each.marks) for each in state.kernels],
         "budget": int(state.budget),
         "spent": int(state.spent),
         "tuned": state.tuned,

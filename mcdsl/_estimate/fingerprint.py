@@ -91,7 +91,7 @@ _CAUSES = {
 
 
 class Fingerprint:
-    """The marks of what a run estimates, worked out only once someone asks for them."""
+    """Marks, or a function that works them out once someone asks for them."""
 
     def __init__(self, marks: Marks | Callable[[], Marks]) -> None:
         self._marks = marks

@@ -6,7 +6,7 @@ from typing import Self
 from attrs import evolve, frozen
 
 from mcdsl._errors import Note
-from mcdsl._estimate.fingerprint import Fingerprint, Marks
+from mcdsl._estimate.fingerprint import Fingerprint
 from mcdsl._estimate.summary import Summary
 from mcdsl._types import Array
 
@@ -51,8 +51,8 @@ class State:
     """
 
     stream_version: int
-    techniques: tuple[Marks, ...]
-    kernels: tuple[Marks, ...]
+    techniques: tuple[Fingerprint, ...]
+    kernels: tuple[Fingerprint, ...]
     budget: int
     spent: int
     tuned: str

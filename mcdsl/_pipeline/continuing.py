@@ -1,5 +1,6 @@
 """Where a run starts: from nothing, from an earlier run's moments, or beside its summary."""
 
+import functools
 import json
 import math
 import time
@@ -10,14 +11,16 @@ from attrs import define, evolve, field
 
 from mcdsl._engine.goal import Goal
 from mcdsl._engine.ledger import Ledger
-from mcdsl._engine.probe import PROBE_UNITS, kernel_marks, settings_of
+from mcdsl._engine.probe import PROBE_UNITS, calls_as_it_is, kernel_marks, settings_of
 from mcdsl._engine.runners import Runner
 from mcdsl._errors import SavedRunError
 from mcdsl._estimate.estimate import Estimate
 from mcdsl._estimate.fingerprint import Fingerprint, Marks, are_identical
 from mcdsl._estimate.history import Part, State
+from mcdsl._expectation import Expectation
+from mcdsl._kernel.kernel import Kernel
 from mcdsl._kernel.streams import STREAM_VERSION, Stream
-from mcdsl._pipeline.identity import Allowance, fingerprint, is_opaque, technique_marks
+from mcdsl._pipeline.identity import Allowance, fingerprint, technique_marks
 from mcdsl._pipeline.pacing import affordable_budget
 from mcdsl._pipeline.phases import Phase
 from mcdsl._pipeline.planning import make_plan, require_source, target_plan
@@ -58,27 +61,31 @@ class Start:
     finished: tuple[Part, ...] = ()
     ledger: Ledger = field(factory=Ledger)
     unit_seconds: float = 0.0
-    _kernels: list[Marks] = field(factory=list)
+    _kernels: list[Fingerprint] = field(factory=list)
 
     @property
     def stopping(self) -> Stopping:
         earlier = [part.summary for part in self.finished]
         return Stopping(self.estimator, earlier, self.context.remember(_ROUNDS, list))
 
-    def kernel_marks(self, terms: int) -> tuple[Marks, ...]:
+    def kernel_prints(self, terms: int) -> tuple[Fingerprint, ...]:
         """What the moments of the first `terms` terms mean."""
         for term in range(len(self._kernels), terms):
             kernel = self.estimator.kernel(term)
-            began = time.perf_counter()
-            marks = kernel_marks(kernel)
-            if not term and is_opaque(
-                [*self.plan.integrand.nodes, *(c.node for c in self.plan.controls)]
-            ):
+            marks = functools.partial(_term_marks, kernel, [c.mean for c in self.plan.controls])
+            if calls_as_it_is(kernel):
+                began = time.perf_counter()
+                self._kernels.append(Fingerprint(marks()))
                 self.unit_seconds = (time.perf_counter() - began) / PROBE_UNITS
-            # A control with another mean is another control, even where no probe shows it.
-            marks["means"] = settings_of([c.mean.value for c in self.plan.controls])[1]
-            self._kernels.append({**marks, "block": str(kernel.block)})
+            else:
+                self._kernels.append(Fingerprint(marks))
         return tuple(self._kernels[:terms])
+
+
+def _term_marks(kernel: Kernel, means: Sequence[Expectation]) -> Marks:
+    # A control with another mean is another control, even where no probe shows it.
+    _, values = settings_of([mean.value for mean in means])
+    return {**kernel_marks(kernel), "means": values, "block": str(kernel.block)}
 
 
 def start(
@@ -93,7 +100,8 @@ def start(
         context = Context(goal=goal, stream=stream_of(seed, 0, PILOT_STREAM), runner=runner)
         return _planned(stages, context, seed, 0, comparing=False)
     history, state = earlier._history, earlier._history.state
-    if state and not any(are_identical(technique_marks(stages), t) for t in state.techniques):
+    techniques = technique_marks(stages)
+    if state and not any(are_identical(techniques, each.marks) for each in state.techniques):
         raise refusal(f"the earlier run used other techniques or settings ({earlier.plan})")
     if state and state.stream_version != STREAM_VERSION:
         state = None
@@ -179,8 +187,10 @@ def _restored(begun: Start, state: State) -> Ledger | None:
         return None
     try:
         ledger = Ledger.restored(state.accounts, state.targets)
-        ours = begun.kernel_marks(len(state.kernels))
-        if not all(map(are_identical, ours, state.kernels)):
+        ours = begun.kernel_prints(len(state.kernels))
+        if not all(
+            are_identical(a.marks, b.marks) for a, b in zip(ours, state.kernels, strict=True)
+        ):
             return None
         summary = begun.estimator.read(ledger.totals()).summary
     except (TypeError, ValueError, IndexError):

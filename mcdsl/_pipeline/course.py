@@ -1,6 +1,7 @@
 """A run under way: it drives the engine, and can give its estimate at any moment."""
 
 import contextlib
+import functools
 import json
 import math
 import time
@@ -14,6 +15,7 @@ from mcdsl._engine.goal import Goal
 from mcdsl._engine.runners import Runner
 from mcdsl._errors import McdslError, Note
 from mcdsl._estimate.estimate import Estimate
+from mcdsl._estimate.fingerprint import Fingerprint
 from mcdsl._estimate.history import History, Part, State
 from mcdsl._estimate.pooling import pool, pooled_notes
 from mcdsl._estimate.summary import Summary
@@ -89,7 +91,7 @@ class Course:
         if self.earlier is not None and self._is_met_by(self.earlier._summary, budget):
             return True
         # Marks are taken early, since a function that fails later could not be probed then.
-        start.kernel_marks(1)
+        start.kernel_prints(1)
         if goal.max_seconds is not None:
             schedule = Paced(schedule, self.began + goal.max_seconds, start.unit_seconds)
         stream = stream_of(start.seed, start.lap, MAIN_STREAM)
@@ -107,7 +109,7 @@ class Course:
         return self.goal.has_tolerance and self.goal.growth(summary) is None
 
     def _carry_on(self) -> bool:
-        self.start.kernel_marks(len(self.start.ledger.accounts))
+        self.start.kernel_prints(len(self.start.ledger.accounts))
         if not self.is_readable:
             return True
         # Early on a group may be empty or Delta undefined, which more draws can mend.
@@ -171,8 +173,11 @@ class Course:
         start = self.start
         return State(
             stream_version=STREAM_VERSION,
-            techniques=(technique_marks(start.stages), technique_marks(start.plan.stages)),
-            kernels=start.kernel_marks(len(start.ledger.accounts)),
+            techniques=tuple(
+                Fingerprint(functools.partial(technique_marks, stages))
+                for stages in (start.stages, start.plan.stages)
+            ),
+            kernels=start.kernel_prints(len(start.ledger.accounts)),
             budget=start.context.budget,
             spent=start.spent,
             tuned=json.dumps(start.context.tuned),

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mcdsl._engine.probe import flattened, settings_of
+from mcdsl._engine.probe import holds_function, settings_of
 from mcdsl._estimate.fingerprint import Fingerprint, Mark, Marks, digest, joined, sketch
 from mcdsl._estimate.summary import Summary
 from mcdsl._graph.capture import formula
@@ -23,7 +23,6 @@ from mcdsl._pipeline.probing import Prober, fixed_normals
 from mcdsl._plan.plan import Plan
 from mcdsl._plan.readout import Reading
 from mcdsl._types import Array, Shape
-from mcdsl._values import is_sympy
 
 _COMPARISONS = frozenset({"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"})
 _MOST_ROWS = (31, 509, 8191)
@@ -79,7 +78,7 @@ class _Sampler:
 
     def __init__(self, law: Law) -> None:
         self.law: Any = _built_forward(law)
-        self.is_fixed = not any(callable(x) and not is_sympy(x) for x in flattened(law))
+        self.is_fixed = not holds_function(law)
         self.shape, self.draw = _from_normals(self.law)
         if not self.is_fixed and self.law.noise is not None:
             noise = leaf("noise", self.shape)

@@ -36,6 +36,7 @@ class Term:
         self.plan = plan
         self.unit = unit_of(plan)
         self._kernel = lower(plan, self.unit)
+        self._last: tuple[Moments, Reading] | None = None
 
     @property
     def evaluations_per_unit(self) -> int:
@@ -48,16 +49,20 @@ class Term:
         return read(self.plan, self.unit, self._kernel.scales, moments)
 
     def read(self, totals: Sequence[Moments]) -> Reading:
-        reading = self.read_mean(totals[0])
-        return reading if self.plan.target is None else self.plan.target(reading)
+        # The stopping rule and the estimate read the same moments.
+        if self._last is None or self._last[0] is not totals[0]:
+            reading, target = self.read_mean(totals[0]), self.plan.target
+            self._last = totals[0], reading if target is None else target(reading)
+        return self._last[1]
 
     def units_within(self, evaluations: int) -> int:
         """The most units of a whole design that `evaluations` pay for."""
         points, each = self.plan.points, self.evaluations_per_unit
         if evaluations < points.least * each:
             raise ArgumentError(
-                f"n leaves {max(evaluations, 0):,} evaluations after any pilots, and these techniques "
-                f"need at least {points.least * each:,}. Raise n, or use fewer strata or replicates."
+                f"n leaves {max(evaluations, 0):,} evaluations after any pilots, and these "
+                f"techniques need at least {points.least * each:,}. Raise n, or use fewer strata "
+                "or replicates."
             )
         return points.round_down(min(evaluations // each, points.capacity or evaluations))
 

@@ -19,6 +19,7 @@ import psutil
 
 from mcdsl import GBM, Antithetic, ControlVariate, Map, Sample
 from mcdsl._engine.executors import Remote
+from mcdsl._plan import lowering
 from tests.benchmarks.harness import in_new_process, interleaved, report
 from tests.runs.kinds import CALL, bits, terminal
 from tests.runs.test_tolerance import PROBLEMS
@@ -66,7 +67,9 @@ def threads():
                 {
                     "one": functools.partial(on_threads, name, 1),
                     "two": functools.partial(on_threads, name, 2),
-                    "apart": lambda name=name: list(pool.map(on_threads, [name] * 2, [1, 1], [2, 2])),
+                    "apart": lambda name=name: list(
+                        pool.map(on_threads, [name] * 2, [1, 1], [2, 2])
+                    ),
                 }
             ).values()
             print(f"| {name} | {one:.2f} | {one / two:.2f} | {one / apart:.2f} |", flush=True)
@@ -103,12 +106,14 @@ def dask(seconds=30):
 def tasks():
     """Scheduler and client share this process, so its CPU time is what both spend on a task."""
     count = 2000
-    Remote.task_seconds = 0
+    Remote.task_seconds, lowering._block_units = 0, lambda unit: 1024
     with cluster() as client:
         before = sum(psutil.Process().cpu_times()[:2])
-        estimate = PIPELINE.run(n=count * 2 * 2**16, seed=1, executor=client, workers=8)
+        estimate = PIPELINE.run(n=count * 2 * 1024, seed=1, executor=client, workers=8)
         spent = sum(psutil.Process().cpu_times()[:2]) - before
-    print(f"\n{count:,} tasks of one block: {1e3 * estimate.seconds / count:.2f} ms each in all,")
+    print(
+        f"\n{count:,} tasks of one small block: {1e3 * estimate.seconds / count:.2f} ms each in all,"
+    )
     print(f"{1e3 * spent / count:.2f} ms of CPU each in the scheduler and the client together")
 
 
@@ -116,10 +121,10 @@ def upkeep():
     with tempfile.TemporaryDirectory() as folder:
 
         def with_checkpoint():
-            PIPELINE.run(2**28, seed=1, checkpoint=Path(folder, f"{time.time_ns()}.json"))
+            PIPELINE.run(2**29, seed=1, checkpoint=Path(folder, f"{time.time_ns()}.json"))
 
-        contestants = {"none": lambda: PIPELINE.run(2**28, seed=1), "checkpoint": with_checkpoint}
-        report("n = 2^28", interleaved(contestants, rounds=5), ours="none")
+        contestants = {"none": lambda: PIPELINE.run(2**29, seed=1), "checkpoint": with_checkpoint}
+        report("n = 2^29", interleaved(contestants, rounds=3), ours="none")
 
 
 def coverage(*names):

@@ -2,6 +2,7 @@ import warnings
 
 import pytest
 
+from mcdsl._plan import lowering
 from tests.runs.kinds import KINDS
 
 
@@ -11,6 +12,12 @@ def kind(request):
     # Now and then this doubt is raised about a sound run; here only its numbers matter.
     warnings.filterwarnings("ignore", r"\[heavy-tails\]")
     return KINDS[request.param]
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """So that a short run has many blocks."""
+    monkeypatch.setattr(lowering, "_block_units", lambda unit: 2**12)
 
 
 @pytest.fixture

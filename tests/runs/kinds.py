@@ -54,14 +54,14 @@ OU = SDE(lambda t, x: -x, lambda t, x: 0.5, 1.0, T=1, steps=4)
 
 KINDS = {
     "plain": (CALL, PRICE),
-    "opaque": (Z >> Map(lambda z: payoff(np.asarray(z))), PRICE),
+    "opaque": (Z >> Map(lambda z: np.abs(np.asarray(z))), math.sqrt(2 / math.pi)),
     "indicator": (Z >> Map(lambda z: z > 2), stats.norm.sf(2)),
     "named": (Z >> Map(lambda z: {"square": z**2, "both": np.stack([z, z + 1], -1)}), [1, 0, 1]),
     "controlled": (CALL >> Antithetic() >> ControlVariate(terminal), PRICE),
     "pilot": (CALL >> ControlVariate(terminal, coefficient="pilot"), PRICE),
     "proposal": (Z >> Map(lambda z: z > 4) >> Importance(Normal(4, 1)), stats.norm.sf(4)),
     "learned": (Z >> Map(lambda z: z > 5) >> Importance(), stats.norm.sf(5)),
-    "strata": (CALL >> Stratify(), PRICE),
+    "strata": (PRODUCT >> Stratify(along="y"), 1.0),
     "neyman": (CALL >> Stratify(10, allocation="neyman"), PRICE),
     "groups": (CALL >> PostStratify(lambda z: z > 0, {True: 0.5, False: 0.5}), PRICE),
     "sobol": (PRODUCT >> Sobol(), 1.0),
@@ -80,7 +80,10 @@ KINDS = {
     "paths": (Sample(GBM(100, 0.05, 0.2, T=1, steps=4)) >> Map(path_payoff) >> Sobol(), PRICE),
     "sde": (Sample(OU) >> Map(lambda x: x[:, -1]), 0.75**4),
     "multilevel": (Sample(OU) >> Map(lambda x: x[:, -1]) >> Multilevel(), math.exp(-1)),
-    "auto": (Sample(Normal(size=3)) >> Map(lambda z: z.max(axis=-1)) >> Auto(), 1.5 / math.sqrt(math.pi)),
+    "auto": (
+        Sample(Normal(size=3)) >> Map(lambda z: z.max(axis=-1)) >> Auto(),
+        1.5 / math.sqrt(math.pi),
+    ),
     "auto_rare": (Z >> Map(lambda z: np.asarray(z) > 4.5) >> Auto(), stats.norm.sf(4.5)),
 }
 

@@ -52,11 +52,13 @@ def dying_at_every_second_checkpoint():
 
 
 @pytest.mark.parametrize("to_a_tolerance", [False, True])
-def test_every_kind_ends_with_the_same_bits_however_often_it_dies(kind, to_a_tolerance, path):
-    pipeline, goal = kind[0], {"n": 2**19, "seed": 1}
+def test_every_kind_ends_with_the_same_bits_however_often_it_dies(
+    kind, to_a_tolerance, path, small_blocks
+):
+    pipeline, goal = kind[0], {"n": 2**16, "seed": 1}
     alone = pipeline.run(**goal)
     if to_a_tolerance:
-        goal = {"abs_tol": 4 * float(np.max(alone.ci()[1] - alone.value)), "seed": 1}
+        goal = {"abs_tol": 1.5 * float(np.max(alone.ci()[1] - alone.value)), "seed": 1}
         alone = pipeline.run(**goal)
     for workers in (1, 2):
         with dying_at_every_second_checkpoint():
@@ -82,7 +84,7 @@ print(estimate.value.hex(), estimate.stderr.hex(), *[note.code for note in estim
 
 
 @posix_only
-@pytest.mark.parametrize("goal", ["n=8e6", pytest.param("abs_tol=2.5e-4", marks=pytest.mark.sweep)])
+@pytest.mark.parametrize("goal", ["n=2e6", pytest.param("abs_tol=4e-4", marks=pytest.mark.sweep)])
 def test_a_run_killed_at_random_moments_ends_with_the_same_bits(goal, tmp_path, path):
     with started(tmp_path, SCRIPT.format(pause=0, options=goal)) as process:
         alone = process.communicate()[0]
@@ -91,7 +93,7 @@ def test_a_run_killed_at_random_moments_ends_with_the_same_bits(goal, tmp_path, 
     for _ in range(3):
         with started(tmp_path, script):
             wait_until(lambda: path.exists() and load(path).n > kept[-1])
-            time.sleep(moments.uniform(0, 0.15))
+            time.sleep(moments.uniform(0, 0.05))
         kept.append(load(path).n)
         assert codes(load(path)) == {"unfinished"}
     with started(tmp_path, script) as process:
@@ -193,7 +195,7 @@ def test_a_finished_checkpoint_answers_at_once_and_can_go_further(path):
         pipeline.run(n=1000, checkpoint=path)
 
 
-def test_a_checkpoint_goes_with_resume(path):
+def test_a_checkpoint_goes_with_resume(path, small_blocks):
     earlier = merge(Z.run(n=1000, seed=1), Z.run(n=1000, seed=2))
     with dying_at_every_second_checkpoint():
         Z.run(n=2**19, resume=earlier, checkpoint=path, workers=1)

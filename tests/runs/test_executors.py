@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 from mcdsl import ArgumentError, FunctionError, Map
+from mcdsl._engine.ledger import Account
 from tests.runs.kinds import CALL, KINDS, Z, bits
 from tests.runs.scripts import started
 from tests.support import codes
@@ -58,12 +59,12 @@ def dying_once(marker):
     return Z >> Map(function)
 
 
-def test_every_kind_gives_the_same_bits_everywhere(kind, pool, client):
+def test_every_kind_gives_the_same_bits_everywhere(kind, pool, client, small_blocks):
     pipeline = kind[0]
-    expected = bits(pipeline.run(n=2**18, seed=1, workers=1))
+    expected = bits(pipeline.run(n=2**15, seed=1, workers=1))
     with ThreadPoolExecutor(3) as threads:
         for executor in (threads, pool, client):
-            estimate = pipeline.run(n=2**18, seed=1, executor=executor)
+            estimate = pipeline.run(n=2**15, seed=1, executor=executor)
             assert bits(estimate) == expected
             assert "executor-failed" not in codes(estimate)
 
@@ -74,6 +75,26 @@ def test_a_dask_worker_may_die_midway(client, tmp_path):
     assert marker.exists()
     assert not estimate.warnings
     assert bits(estimate) == bits(pipeline.run(n=2**22, seed=1))
+
+
+def test_threads_finish_the_run_of_a_client_that_is_closed_midway(client, monkeypatch):
+    other, add = type(client)(client.cluster, set_as_default=False), Account.add
+
+    def add_and_close(*arguments):
+        add(*arguments)
+        if threading.current_thread() is threading.main_thread():
+            other.close()
+
+    expected = bits(CALL.run(n=2**23, seed=1))
+    monkeypatch.setattr(Account, "add", add_and_close)
+    estimate = CALL.run(n=2**23, seed=1, executor=other)
+    assert (bits(estimate), codes(estimate)) == (expected, {"executor-failed"})
+
+
+def test_a_large_constant_reaches_dask_workers(client):
+    table = np.arange(2e6)
+    pipeline = Z >> Map(lambda z: table[(np.asarray(z) > 0) * 1])
+    assert bits(pipeline.run(2**18, seed=1, executor=client)) == bits(pipeline.run(2**18, seed=1))
 
 
 def test_threads_finish_the_run_of_a_pool_that_breaks(tmp_path):

@@ -64,9 +64,9 @@ def test_stopping_keeps_the_coverage(pipeline, truth, tolerance):
     assert held >= stats.binom.ppf(FALSE_ALARM, 1000, 0.95)
 
 
-def test_every_kind_meets_a_tolerance_with_the_same_bits_on_any_threads(kind):
+def test_every_kind_meets_a_tolerance_with_the_same_bits_on_any_threads(kind, small_blocks):
     pipeline, truth = kind
-    tolerance = float(np.max(half_width(pipeline.run(n=2**17, seed=2))))
+    tolerance = float(np.max(half_width(pipeline.run(n=2**16, seed=2))))
     estimate = pipeline.run(abs_tol=tolerance, seed=1, workers=1)
     assert np.all(half_width(estimate) <= tolerance)
     assert bits(pipeline.run(abs_tol=tolerance, seed=1, workers=3)) == bits(estimate)
@@ -142,7 +142,7 @@ def test_a_tolerance_out_of_reach_ends_with_advice(pipeline, tolerance, advice, 
         raise caught[-1].message
 
 
-def test_every_kind_can_be_read_wherever_the_clock_stops_it(kind):
+def test_every_kind_can_be_read_wherever_the_clock_stops_it(kind, small_blocks):
     pipeline, truth = kind
     with doubts_allowed():
         estimate = pipeline.run(n=2**22, max_seconds=1e-9, seed=1)
@@ -169,7 +169,9 @@ def test_a_slow_function_keeps_to_the_time_limit(goal, vectorized, techniques, m
 
     monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
     with doubts_allowed():
-        estimate = (Z >> Map(slow, vectorized) >> techniques).run(max_seconds=20, seed=1, workers=1, **goal)
+        estimate = (Z >> Map(slow, vectorized) >> techniques).run(
+            max_seconds=20, seed=1, workers=1, **goal
+        )
     assert 19.5 < clock[0] <= 20.2
     assert estimate.n > 1400
 
