@@ -1,4 +1,4 @@
-"""Files of format version 1 go on opening, resuming and merging, whatever becomes of the streams."""
+"""Files of format version 1 go on opening, resuming and merging, whatever the streams become."""
 
 import json
 
