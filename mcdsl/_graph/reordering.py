@@ -1,4 +1,4 @@
-"""Reducing a wide Gaussian value before transforming it, and not after.
+"""Fewer passes over wide Gaussian values: reduce them early, and join their linear maps.
 
 These rewrites change rounding, which could tip a tie. So they apply only to what is built from
 normal noise by linear steps and exponentials, where a tie has probability zero.
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mcdsl._graph.node import LEAF, Node, constant, ordered
+from mcdsl._graph.node import LEAF, Node, constant, evaluate, ordered
 from mcdsl._graph.ops import make, ufunc_op
 
 _CONTINUOUS = frozenset(
@@ -19,12 +19,15 @@ _CONTINUOUS = frozenset(
 _AVERAGES = ("sum", "mean")
 _NARROWING = (*_AVERAGES, "max", "min", "index")
 _LEAST_NARROWING = 4
+_LARGEST_JOINED = 512
 _SAFE_FACTORS = (1e-30, 1e30)
 
 
 def reordered(node: Node) -> Node:
     """`node` with fewer passes over a wide argument, where that can be had."""
     name = node.op.name
+    if name == "matmul":
+        return _joined(node)
     if name != "log" and name not in _NARROWING:
         return node
     wide = node.args[0]
@@ -63,6 +66,30 @@ def _scaled(node: Node) -> tuple[Node | None, Any]:
     return operand, factor
 
 
+def _joined(node: Node) -> Node:
+    """A product with a linear map of the noise, as one product with the noise."""
+    vectors, matrix = node.args
+    if vectors.op is LEAF or len(vectors.shape) != 1 or vectors.size > _LARGEST_JOINED:
+        return node
+    order = ordered([vectors])
+    noise = [each for each in order if each.op is LEAF]
+    if not all(_is_continuous(each) and _is_linear(each) for each in order):
+        return node
+    if [each.shape for each in noise] != [vectors.shape]:
+        return node
+    if vectors.op.name == "negative":
+        # A mirrored path then shares the product of the path itself.
+        return _apply(np.negative, _joined(make("matmul", vectors.args[0], matrix)))
+    (rows,) = evaluate([node], {noise[0]: np.eye(vectors.size)})
+    return make("matmul", noise[0], constant(rows)) if np.isfinite(rows).all() else node
+
+
+def _is_linear(node: Node) -> bool:
+    constants = sum(arg.is_constant for arg in node.args)
+    wanted = {"add": 0, "reshape": 0, "negative": 0, "multiply": 1, "matmul": 1}
+    return not node.args or wanted.get(node.op.name) == constants
+
+
 def _logarithm(node: Node) -> Node | None:
     if node.op.name == "exp":
         return node.args[0]
@@ -90,5 +117,6 @@ def _narrowed(node: Node, wide: Node) -> Node | None:
     if wide.op.name == "matmul" and node.params["axis"] == len(wide.shape):
         vectors, matrix = wide.args
         if len(matrix.shape) == 2:
-            return make("matmul", vectors, constant(node.op.function(matrix.value, axis=1)))
+            column = constant(node.op.function(matrix.value, axis=1))
+            return _joined(make("matmul", vectors, column))
     return None

@@ -1,14 +1,13 @@
 """Path problems beside numpy, numba, QMCPy and QuantLib.
 
-Run `python -m tests.benchmarks.paths [plain] [qmcpy] [quantlib] [first] [euler]`. Every
-contestant builds its problem inside the timed call, and its answer is checked.
+Run `python -m tests.benchmarks.paths`, or name parts: plain, qmcpy, qmcpy_others, quantlib, first,
+euler. Every contestant builds its problem inside the timed call, and its answer is checked.
 """
 
 import functools
 import itertools
 import math
 import sys
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -35,8 +34,8 @@ def asian_call():
     return Sample(GBM(100, 0.05, 0.2, T=1, steps=FIXINGS)) >> Map(asian)
 
 
-def to_tolerance(tolerance, seed):
-    pipeline = asian_call() >> ControlVariate(geometric) >> Sobol()
+def to_tolerance(tolerance, seed, along=None):
+    pipeline = asian_call() >> ControlVariate(geometric) >> Sobol(along=along)
     return pipeline.run(abs_tol=tolerance, seed=seed).value
 
 
@@ -80,7 +79,7 @@ def plain(n=2**19):
     report(f"Asian call, plain, n = {n:,}", interleaved(checked(contestants, ASIAN_CALL, 0.06)))
 
 
-def qmcpy(tolerance=1e-4):
+def _qmcpy_rules(tolerance):
     import qmcpy as qp
 
     def option(points, mean="ARITHMETIC"):
@@ -95,7 +94,7 @@ def qmcpy(tolerance=1e-4):
             asian_mean_quadrature_rule="RIGHT",
         )
 
-    def net(seed, controlled):
+    def net(seed, controlled, refitted=False):
         points = qp.DigitalNetB2(FIXINGS, seed=seed)
         options = {}
         if controlled:
@@ -103,6 +102,7 @@ def qmcpy(tolerance=1e-4):
             options = {
                 "control_variates": [control],
                 "control_variate_means": [control.get_exact_value()],
+                "update_cv_coeffs": refitted,
             }
         return qp.CubQMCNetG(option(points), abs_tol=tolerance, **options).integrate()[0]
 
@@ -114,17 +114,29 @@ def qmcpy(tolerance=1e-4):
         points = qp.DigitalNetB2(FIXINGS, seed=seed, replications=16)
         return qp.CubQMCRepStudentT(option(points), abs_tol=tolerance, alpha=0.05).integrate()[0]
 
-    contestants = {
-        "mcdsl": functools.partial(to_tolerance, tolerance),
+    return {
         "QMCPy, CubQMCNetG with the control": functools.partial(net, controlled=True),
+        "QMCPy, the same, refitting it": functools.partial(net, controlled=True, refitted=True),
         "QMCPy, CubQMCNetG": functools.partial(net, controlled=False),
         "QMCPy, CubQMCLatticeG": lattice,
         "QMCPy, CubQMCRepStudentT": replicates,
     }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        seconds = interleaved(checked(contestants, ASIAN_CALL, 4 * tolerance), rounds=3)
+
+
+def qmcpy(tolerance=1e-4):
+    contestants = {
+        "mcdsl": functools.partial(to_tolerance, tolerance),
+        'mcdsl, Sobol(along="fitted")': functools.partial(to_tolerance, tolerance, along="fitted"),
+        **dict(list(_qmcpy_rules(tolerance).items())[:1]),
+    }
+    seconds = interleaved(checked(contestants, ASIAN_CALL, 4 * tolerance), rounds=9)
     report(f"Asian call to ±{tolerance:g}", seconds)
+
+
+def qmcpy_others(tolerance=1e-4):
+    rules = checked(_qmcpy_rules(tolerance), ASIAN_CALL, 4 * tolerance)
+    seconds = interleaved(rules, rounds=1, warm=False)
+    report(f"QMCPy's stopping rules to ±{tolerance:g}, one run each", seconds, next(iter(rules)))
 
 
 def quantlib(tolerance=1e-3):
@@ -180,9 +192,9 @@ EQUATIONS = {
 }
 
 
-def euler(n=2**19):
-    for name, equation in EQUATIONS.items():
-        contestants = _running_maximum(*equation, n)
+def euler(*names, n=2**19):
+    for name in names or EQUATIONS:
+        contestants = _running_maximum(*EQUATIONS[name], n)
         truth = contestants["numpy, whole arrays"](0)
         seconds = interleaved(checked(contestants, truth, 0.003 * truth), rounds=5)
         report(f"Running maximum of a {name} SDE, {STEPS} Euler steps, n = {n:,}", seconds)
@@ -228,6 +240,6 @@ def _running_maximum(drift, diffusion, start, n):
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (plain, qmcpy, quantlib, first, euler)}
+    parts = {each.__name__: each for each in (plain, qmcpy, qmcpy_others, quantlib, first, euler)}
     for part in sys.argv[1:] or parts:
         parts[part]()

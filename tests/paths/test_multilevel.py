@@ -239,6 +239,21 @@ def test_an_integrand_with_no_limit_is_given_up():
         (variation >> Multilevel()).run(abs_tol=0.1, seed=1)
 
 
+@pytest.mark.filterwarnings("ignore::mcdsl.ReliabilityWarning")
+def test_a_grid_too_coarse_to_be_stable_is_noted():
+    stiff = Sample(SDE(lambda t, x: -30 * x, 1, 0, T=1, steps=1)) >> Map(lambda x: x[:, -1] ** 2)
+    assert "grid-too-coarse" in codes((stiff >> Multilevel()).run(n=20_000, seed=1))
+
+
+def test_fixed_dates_can_be_kept():
+    def two_dates(x):
+        every = x.shape[-1] // 2
+        return x[:, every - 1 :: every].mean(axis=-1)
+
+    estimate = (Sample(growth()) >> Map(two_dates) >> Multilevel()).run(abs_tol=0.01, seed=1)
+    assert_agrees(estimate, (math.exp(0.5) + math.e) / 2)
+
+
 def test_threads_processes_and_resuming(tmp_path):
     pipeline = call() >> Antithetic() >> Multilevel()
     first = pipeline.run(abs_tol=0.1, seed=1, workers=1)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mcdsl import GBM, Choice, Map, Sample
+from mcdsl import GBM, Antithetic, Choice, Map, Sample, Sobol
 from mcdsl._graph.node import evaluate, leaf, rewrite
 from mcdsl._graph.simplify import simplified
 from mcdsl._graph.traced import build
@@ -35,6 +35,21 @@ def test_a_geometric_mean_takes_no_logarithm():
     code = (paths >> Map(lambda s: np.exp(np.log(s).mean(axis=-1)))).source()
     assert "np.log" not in code
     assert "np.mean" not in code
+
+
+def test_linear_maps_of_the_noise_are_joined():
+    rng = np.random.default_rng(0)
+    into, out_of, last = (rng.normal(size=shape) for shape in [(6, 2), (2, 6), (6, 9)])
+    noise, z = leaf("z", (6,), role="noise"), rng.normal(size=(5, 6))
+    for function in (
+        lambda z: (z * np.arange(6) + -z @ into @ out_of) @ last,
+        lambda z: (-z @ last).mean(axis=1),
+        lambda z: (z + 1) @ last + (z * z) @ last,
+    ):
+        roots = rewrite([build(function, noise)], simplified)
+        np.testing.assert_allclose(evaluate(roots, {noise: z})[0], function(z))
+    paths = Sample(GBM(100, 0.05, 0.2, T=1, steps=16)) >> Map(lambda s: s.mean(axis=-1))
+    assert (paths >> Antithetic() >> Sobol(along="fitted")).source().count("matmul") == 1
 
 
 def test_discrete_draws_keep_their_rounding():

@@ -20,7 +20,7 @@ from mcdsl._values import value_class
 
 _STEP = (
     "Take all that as level 0, Y₀. Level l cuts each step into 2ˡ, and averages Yₗ - Yₗ₋₁ over a "
-    "fine and a coarse path of one Brownian motion.\n"
+    "fine and a coarse path of one Brownian motion. The Maps get those longer paths.\n"
     "  Estimate the limit of ever finer steps: mean(Y₀) + Σ mean(Yₗ - Yₗ₋₁), plus the levels not "
     "run, extrapolated. The interval allows for the bias that this may leave."
 )
