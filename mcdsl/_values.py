@@ -32,11 +32,12 @@ class Value:
 
     def _arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
         """The positional and keyword arguments that would build this value again."""
-        if not attrs.has(type(self)):
+        kind: Any = type(self)
+        if not attrs.has(kind):
             return (), {name: each for name, each in vars(self).items() if name[0] != "_"}
         args: list[Any] = []
         keywords: dict[str, Any] = {}
-        fields = [field for field in attrs.fields(type(self)) if field.init]
+        fields = [field for field in attrs.fields(kind) if field.init]
         for place, field in enumerate(fields):
             given = getattr(self, field.name)
             if field.default is not attrs.NOTHING and _identity(given) == _identity(field.default):

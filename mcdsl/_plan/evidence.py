@@ -1,6 +1,7 @@
 """Judging whether a variance can be believed, from the residuals that a run saw."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -53,7 +54,7 @@ def tail_index(moments: Moments) -> Array:
     return cautious
 
 
-def replicate_floor(moments: Moments, stderr: Array, controlled: Array) -> Array:
+def replicate_floor(moments: Moments, stderr: Array, controlled: Any) -> Array:
     """`stderr`, raised towards what the outermost point of each replicate must contribute.
 
     Where that point dominates, replicates are skewed, and a run that happened to meet no large
@@ -69,4 +70,5 @@ def replicate_floor(moments: Moments, stderr: Array, controlled: Array) -> Array
     modelled = scale / ((1 - shape) * np.sqrt(1 - 2 * shape)) * math.sqrt(count) / moments.units
     # Coefficients fitted on the replicates cancel much of the outermost point.
     most = np.clip(1.3 + 1.5 * shape, 1, np.where(controlled, 1.15, 1.8))
-    return np.clip(0.95 * modelled, stderr, stderr * most)
+    raised: Array = np.clip(0.95 * modelled, stderr, stderr * most)
+    return raised

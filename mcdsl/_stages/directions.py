@@ -96,7 +96,7 @@ def _in_noise(sampling: Sampling, feed: Feed, law: Law, within: Any, label: str)
             raise ArgumentError(
                 f"{label}: a draw has {size} coordinate(s), so none is number {within}."
             )
-        weights = np.eye(1, size, int(within) % size)[0]
+        weights: Array = np.eye(1, size, int(within) % size)[0]
         if isinstance(law, ScalarLaw) and feed.leaf.size == size:
             return weights
     else:
@@ -114,7 +114,8 @@ def _in_noise(sampling: Sampling, feed: Feed, law: Law, within: Any, label: str)
     if is_normal and slopes.any():
         unit: Array = slopes / np.linalg.norm(slopes)
         return unit
-    return np.eye(1, feed.leaf.size, int(np.abs(slopes).argmax()))[0]
+    axis: Array = np.eye(1, feed.leaf.size, int(np.abs(slopes).argmax()))[0]
+    return axis
 
 
 def _slopes(sampling: Sampling, feed: Feed, weights: Array, is_normal: bool) -> Array:
@@ -130,7 +131,8 @@ def _slopes(sampling: Sampling, feed: Feed, weights: Array, is_normal: bool) -> 
             evaluate([draw], {**feeds, feed.leaf: noise})[0].reshape(2, len(steps), -1) @ weights
         )
         slopes.append(moved[0] - moved[1])
-    return np.nan_to_num(np.concatenate(slopes))
+    finite: Array = np.nan_to_num(np.concatenate(slopes))
+    return finite
 
 
 def _turned(sampling: Sampling, directions: Mapping[Node, Array]) -> tuple[Sampling, Place]:

@@ -70,7 +70,8 @@ def _slopes(plan: Plan, leaves: list[Node], normal: Array, context: Context) -> 
     def outputs(feeds: dict[Node, Array]) -> Array:
         table = np.hstack([each.reshape(len(each), -1) for each in evaluate(nodes, feeds)])
         context.spent += len(table)
-        return np.nan_to_num(table.astype(float), posinf=0, neginf=0)
+        finite: Array = np.nan_to_num(table.astype(float), posinf=0, neginf=0)
+        return finite
 
     points = min(allowed // (width + 1), _MOST_GRADIENTS)
     if points >= _FEWEST_GRADIENTS and not any(law.discrete for law in plan.inputs.laws.values()):

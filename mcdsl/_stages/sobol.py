@@ -197,7 +197,7 @@ def _scrambled(dimensions: int, count: int, rng: np.random.Generator) -> tuple[A
 def _nested_flips() -> Array:
     """For each value of the leading digits, which digits one fixed Owen scramble flips."""
     rng = np.random.Generator(np.random.SFC64(_NESTED_DIGITS))
-    flips = rng.integers(2 ** (_DIGITS - _NESTED_DIGITS), size=2**_NESTED_DIGITS)
+    flips: Array = rng.integers(2 ** (_DIGITS - _NESTED_DIGITS), size=2**_NESTED_DIGITS)
     for known in range(_NESTED_DIGITS):
         choices = rng.integers(2, size=2**known) << (_DIGITS - 1 - known)
         flips |= np.repeat(choices, 2 ** (_NESTED_DIGITS - known))

@@ -186,7 +186,7 @@ def worthwhile(
         left = outputs - regressors @ np.linalg.lstsq(regressors, outputs, rcond=1e-7)[0]
         share = np.square(left).sum(axis=0) / np.maximum(np.square(outputs).sum(axis=0), 1e-300)
         work = base + images * cost([*plan.integrand.nodes, *(nodes[place] for place in places)])
-        return float(share.mean() + 1e-20) * (work + 2.0 * regressors.shape[1])
+        return float((share.mean() + 1e-20) * (work + 2.0 * regressors.shape[1]))
 
     chosen: list[int] = []
     open_places, best = list(controls), price([])

@@ -98,15 +98,15 @@ def _built_by(law: Any, construction: str) -> Any:
     return evolve(law, construction=construction) if is_open else law
 
 
-def _widened(law: Law) -> Law | None:
+def _widened(law: Any) -> Law | None:
     """A wider Gaussian law. Its weights flatten the tails, where even points do worst."""
     factor = 2.0 if int(np.prod(law.draw_shape)) == 1 else 1.5
     if isinstance(law, Normal) and np.all(law.parameters[1]):
-        return evolve(law, std=law.parameters[1] * factor)
+        return Normal(law.mean, law.parameters[1] * factor, law.size)
     if isinstance(law, LogNormal) and np.all(law.parameters[1]):
-        return evolve(law, sigma=law.parameters[1] * factor)
+        return LogNormal(law.mu, law.parameters[1] * factor, law.size)
     if isinstance(law, MultivariateNormal):
-        return evolve(law, cov=np.asarray(law.cov, float) * factor**2)
+        return MultivariateNormal(law.mean, np.asarray(law.cov, float) * factor**2)
     return None
 
 

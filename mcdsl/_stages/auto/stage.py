@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
-from attrs import evolve
-
 from mcdsl._errors import Note
 from mcdsl._pipeline.phases import Phase
 from mcdsl._pipeline.pipeline import Stage
@@ -87,7 +85,7 @@ def _choose(stages: Sequence[Stage], target: Plan, context: Context) -> Json:
 def _chosen_stages(
     stages: Sequence[Stage], moves: Sequence[Move], target: Plan, context: Context
 ) -> list[Any]:
-    chosen = list(stages)
+    chosen: list[Any] = list(stages)
     for move in moves:
         plan = target
         if move.kind == "controls":
@@ -103,7 +101,7 @@ def _chosen_stages(
     ]
     if added:
         count = context.remember("replicates", lambda: _replicates(chosen, context))
-        chosen[added[0]] = evolve(chosen[added[0]], replicates=count)
+        chosen[added[0]] = Sobol(count, chosen[added[0]].along)
     return chosen
 
 

@@ -55,7 +55,8 @@ class Plateaus:
         from scipy.special import log_ndtr
 
         def hazard(gap: Array) -> Array:
-            return np.exp(-(gap**2) / 2 - log_ndtr(gap)) / np.sqrt(2 * np.pi)
+            rate: Array = np.exp(-(gap**2) / 2 - log_ndtr(gap)) / np.sqrt(2 * np.pi)
+            return rate
 
         below, above, inside = (side @ weights for side in self.sides(points))
         low, high = np.maximum(self.low, -_FAR), np.minimum(self.high, _FAR)
