@@ -222,8 +222,11 @@ class Search:
             and any(_built_by(law, "bridge") != law for law in laws)
         ):
             self._try([Move("construction", "bridge"), Move("sobol")], ["sobol", "latin"])
-        if sum(law.noise.size for law in laws if law.noise.kind == "normal") > 1:
-            self._try([Move("sobol", FITTED)], ["sobol", "latin"])
+        self._try_turning()
+
+    def _try_turning(self, needed: float = _CLEAR_WIN) -> None:
+        if sum(law.noise.size for law in self.stages[0].laws if law.noise.kind == "normal") > 1:
+            self._try([Move("sobol", FITTED)], ["sobol", "latin"], needed)
 
     def _try_proposals(self, before: Trial, even: bool) -> None:
         points = [Move("sobol")] if even else []
@@ -264,7 +267,9 @@ class Search:
         if not chosen:
             self.report.append("No control with a known mean pays for its cost.")
             return
-        self._try([Move("controls", chosen)])
+        if self._try([Move("controls", chosen)]) and Move("sobol") in self.moves:
+            # What the controls leave may lie along other directions than the construction's.
+            self._try_turning(needed=1.0)
 
 
 def _is_opaque(nodes: Sequence[Node]) -> bool:
