@@ -8,6 +8,7 @@ from attrs import frozen
 from mcdsl._estimate.doubts import is_heavy, is_sparse
 from mcdsl._estimate.intervals import half_width
 from mcdsl._estimate.summary import Summary
+from mcdsl._limits import LIMITS
 from mcdsl._types import Array
 
 _GREATEST_GROWTH = 16
@@ -63,8 +64,10 @@ class Goal:
                 "The value cannot be told from 0, where rel_tol is never met. Give abs_tol, or "
                 "add Importance() for a rare event. Give n to go further."
             )
-        # An interval with no spread behind it narrows as 1/n.
-        rate = 1 if (summary.unseen[unmet] > 0).all() else 2
+        # An interval with no spread behind it narrows as 1/n, and so may one of even points.
+        rate = (
+            1 if ((summary.unseen > 0) | (summary.dof < LIMITS["replicates"]))[unmet].all() else 2
+        )
         if (needed := spent * min(self.shortfall(summary), 1e100) ** rate) < _OUT_OF_REACH:
             return None
         return (
@@ -94,7 +97,10 @@ class Goal:
                 2 / math.sqrt(max(float(np.min(_sharpness(summary))), 36.0)) * bool(self.rel_tol)
             )
             needed = max(needed * (1 - doubt), 2.0)
-        return min(max(needed * 1.005, _LEAST_GROWTH), _GREATEST_GROWTH)
+        most: float = _GREATEST_GROWTH
+        if spent < _PATIENCE_WITHOUT_SCALE:
+            most = min(most, _PATIENCE_WITHOUT_SCALE / spent)
+        return max(min(needed * 1.005, most), _LEAST_GROWTH)
 
 
 def _sharpness(summary: Summary) -> Array:

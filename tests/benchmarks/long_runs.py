@@ -13,6 +13,7 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -105,15 +106,16 @@ def dask(seconds=30):
 
 def tasks():
     """Scheduler and client share this process, so its CPU time is what both spend on a task."""
-    count = 2000
-    Remote.task_seconds, lowering._block_units = 0, lambda unit: 1024
-    with cluster() as client:
+    count = 1000
+    with (
+        cluster() as client,
+        mock.patch.object(Remote, "task_seconds", 0),
+        mock.patch.object(lowering, "_block_units", lambda unit: 1024),
+    ):
         before = sum(psutil.Process().cpu_times()[:2])
         estimate = PIPELINE.run(n=count * 2 * 1024, seed=1, executor=client, workers=8)
         spent = sum(psutil.Process().cpu_times()[:2]) - before
-    print(
-        f"\n{count:,} tasks of one small block: {1e3 * estimate.seconds / count:.2f} ms each in all,"
-    )
+    print(f"\n{count:,} tiny tasks: {1e3 * estimate.seconds / count:.2f} ms each in all,")
     print(f"{1e3 * spent / count:.2f} ms of CPU each in the scheduler and the client together")
 
 

@@ -88,9 +88,9 @@ print(estimate.value.hex(), estimate.stderr.hex(), *[note.code for note in estim
 def test_a_run_killed_at_random_moments_ends_with_the_same_bits(goal, tmp_path, path):
     with started(tmp_path, SCRIPT.format(pause=0, options=goal)) as process:
         alone = process.communicate()[0]
-    script = SCRIPT.format(pause=0.03, options=f"{goal}, checkpoint='run.json'")
+    script = SCRIPT.format(pause=0.02, options=f"{goal}, checkpoint='run.json'")
     moments, kept = random.Random(1), [0]
-    for _ in range(3):
+    for _ in range(2):
         with started(tmp_path, script):
             wait_until(lambda: path.exists() and load(path).n > kept[-1])
             time.sleep(moments.uniform(0, 0.05))

@@ -132,9 +132,9 @@ def test_a_function_that_cannot_be_sent_is_named(pool):
         pipeline.run(executor=pool)
 
 
-@pytest.mark.parametrize("workers_can_import", [False, True])
+@pytest.mark.parametrize("workers_can_import", [pytest.param(False, marks=pytest.mark.sweep), True])
 def test_workers_get_a_module_that_they_lack_or_hold_stale(
-    pool, tmp_path, monkeypatch, workers_can_import
+    tmp_path, monkeypatch, workers_can_import
 ):
     name = f"helper_{workers_can_import}"
     source = "import numpy\nSHIFT = 1\ndef f(z): return numpy.asarray(z) + SHIFT\n"
