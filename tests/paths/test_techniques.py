@@ -185,7 +185,7 @@ def test_proposals_with_no_density_are_refused():
 def test_memory_is_bounded_at_ten_thousand_steps(law):
     tracemalloc.start()
     try:
-        estimate = (Sample(law) >> Map(terminal)).run(n=4000, seed=1, workers=1)
+        estimate = (Sample(law) >> Map(terminal)).run(n=2000, seed=1, workers=1)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -51,7 +51,28 @@ def reach(equation: Diffusion, horizon: float, deviations: Array) -> list[Array]
         states = _pushed(equation, share * horizon, states, active, dt)
         visited.append(states)
     table = np.reshape(visited, (_STEPS + 1, len(deviations), -1))
-    return [np.unique(table[:, place]) for place in range(len(deviations))]
+    ranges = [np.unique(table[:, place]) for place in range(len(deviations))]
+    return [np.union1d(each, _reflecting_edges(equation, horizon, each)) for each in ranges]
+
+
+def _reflecting_edges(equation: Diffusion, horizon: float, visited: Array) -> Array:
+    """Round numbers just past the range, where the noise ends and the drift points back.
+
+    Pushed paths stop short of such an edge, and yet much of the mass may lie against it.
+    """
+    ends, outwards = np.repeat(visited[[0, -1]], 3), np.repeat([-1, 1], 3)
+    edges = np.array(
+        [_rounded(*pair, np.ptp(visited)) for pair in zip(ends, [2, 4, 6] * 2, strict=True)]
+    )
+    is_still = coefficient(equation.diffusion, horizon / 2, edges) == 0
+    returns = coefficient(equation.drift, horizon / 2, edges) * outwards < 0
+    was_noisy = coefficient(equation.diffusion, horizon / 2, ends) != 0
+    found: Array = edges[is_still & returns & was_noisy & ((edges - ends) * outwards > 0)]
+    return found
+
+
+def _rounded(state: float, digits: int, scale: float) -> float:
+    return float(round(state, digits - math.floor(math.log10(scale or 1.0)))) + 0.0
 
 
 def _pushed(equation: Diffusion, time: float, states: Array, pushes: Array, dt: float) -> Array:
@@ -79,8 +100,7 @@ def _pushed(equation: Diffusion, time: float, states: Array, pushes: Array, dt: 
 
 def absorbing_edge(equation: Diffusion, horizon: float, end: float) -> float | None:
     """The round number next to an end of the range at which all motion stops, if there is one."""
-    distance = abs(end - equation.start) or abs(end) or 1.0
-    edge = np.array([round(end, _EDGE_DIGITS - math.floor(math.log10(distance))) + 0.0])
+    edge = np.array([_rounded(end, _EDGE_DIGITS, abs(end - equation.start) or abs(end))])
     functions = (equation.drift, equation.diffusion)
     moves = any(coefficient(each, horizon / 2, edge).any() for each in functions)
     return None if moves else float(edge[0])
