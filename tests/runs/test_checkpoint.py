@@ -51,7 +51,7 @@ def dying_at_every_second_checkpoint():
         yield
 
 
-@pytest.mark.parametrize("to_a_tolerance", [False, True])
+@pytest.mark.parametrize("to_a_tolerance", [pytest.param(False, marks=pytest.mark.sweep), True])
 def test_every_kind_ends_with_the_same_bits_however_often_it_dies(
     kind, to_a_tolerance, path, small_blocks
 ):
@@ -72,9 +72,13 @@ import time
 import numpy as np
 from mcdsl import *
 
+lengths = []
+
 def slow(z):
     z = np.asarray(z)
-    time.sleep({pause} * (len(z) > 1000))
+    lengths.append(len(z))
+    if len(z) > 1000:
+        time.sleep({pause} if sum(lengths) < {stall_at} else 1000)
     return np.sin(z) ** 2
 
 print("ready", flush=True)
@@ -83,28 +87,32 @@ print(estimate.value.hex(), estimate.stderr.hex(), *[note.code for note in estim
 """
 
 
+def script(options, pause=0, stall_at=1e99):
+    return SCRIPT.format(options=options, pause=pause, stall_at=stall_at)
+
+
 @posix_only
 @pytest.mark.parametrize("goal", ["n=2e6", pytest.param("abs_tol=4e-4", marks=pytest.mark.sweep)])
 def test_a_run_killed_at_random_moments_ends_with_the_same_bits(goal, tmp_path, path):
-    with started(tmp_path, SCRIPT.format(pause=0, options=goal)) as process:
+    with started(tmp_path, script(goal)) as process:
         alone = process.communicate()[0]
-    script = SCRIPT.format(pause=0.02, options=f"{goal}, checkpoint='run.json'")
+    options = f"{goal}, checkpoint='run.json'"
     moments, kept = random.Random(1), [0]
     for _ in range(2):
-        with started(tmp_path, script):
+        # It stalls rather than finish, however late the kill comes.
+        with started(tmp_path, script(options, pause=0.02, stall_at=8e5)):
             wait_until(lambda: path.exists() and load(path).n > kept[-1])
-            time.sleep(moments.uniform(0, 0.05))
+            time.sleep(moments.uniform(0, 0.25))
         kept.append(load(path).n)
         assert codes(load(path)) == {"unfinished"}
-    with started(tmp_path, script) as process:
+    with started(tmp_path, script(options)) as process:
         assert process.communicate() == (alone, "")
     assert {each.name for each in tmp_path.iterdir()} == {"run.json", "script.py"}
 
 
 @posix_only
 def test_ctrl_c_gives_the_estimate_so_far(tmp_path, path):
-    script = SCRIPT.format(pause=0, options="n=1e14, checkpoint='run.json'")
-    with started(tmp_path, script) as process:
+    with started(tmp_path, script("n=1e14, checkpoint='run.json'")) as process:
         wait_until(path.exists)
         process.send_signal(signal.SIGINT)
         output, errors = process.communicate(timeout=30)
@@ -113,8 +121,9 @@ def test_ctrl_c_gives_the_estimate_so_far(tmp_path, path):
 
 
 @posix_only
+@pytest.mark.sweep
 def test_ctrl_c_does_not_wait_for_a_slow_block(tmp_path):
-    with started(tmp_path, SCRIPT.format(pause=1000, options="n=1e6")) as process:
+    with started(tmp_path, script("n=1e6", stall_at=0)) as process:
         process.stdout.readline()
         time.sleep(0.5)
         process.send_signal(signal.SIGINT)

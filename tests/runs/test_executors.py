@@ -151,6 +151,7 @@ def test_workers_get_a_module_that_they_lack_or_hold_stale(
     assert bits(estimate) == bits(pipeline.run(n=2**18, seed=1))
 
 
+@pytest.mark.sweep
 def test_a_script_with_no_main_guard_is_told_so(tmp_path):
     script = """
 import multiprocessing

@@ -27,6 +27,7 @@ from tests.runs.kinds import CALL, PRICE, Z, bits, terminal
 from tests.support import assert_agrees, assert_calibrated, codes, doubts_allowed
 
 
+@pytest.mark.sweep
 def test_every_kind_pools_by_n_alike_from_memory_and_from_a_file(kind, path):
     pipeline, truth = kind
     a, b = pipeline.run(n=2**15, seed=1), pipeline.run(n=2**16, seed=2)

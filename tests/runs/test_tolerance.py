@@ -64,6 +64,7 @@ def test_stopping_keeps_the_coverage(pipeline, truth, tolerance):
     assert held >= stats.binom.ppf(FALSE_ALARM, 1000, 0.95)
 
 
+@pytest.mark.sweep
 def test_every_kind_meets_a_tolerance_with_the_same_bits_on_any_threads(kind, small_blocks):
     pipeline, truth = kind
     tolerance = float(np.max(half_width(pipeline.run(n=2**16, seed=2))))
@@ -142,6 +143,7 @@ def test_a_tolerance_out_of_reach_ends_with_advice(pipeline, tolerance, advice, 
         raise caught[-1].message
 
 
+@pytest.mark.sweep
 def test_every_kind_can_be_read_wherever_the_clock_stops_it(kind, small_blocks):
     pipeline, truth = kind
     with doubts_allowed():
