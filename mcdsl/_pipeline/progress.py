@@ -1,5 +1,6 @@
 """The progress bar."""
 
+import re
 import sys
 import threading
 import time
@@ -12,6 +13,7 @@ _QUIET_SECONDS = 1.5
 _SECONDS_BETWEEN_FRAMES = 0.2
 _SHARE_SPENT_READING = 0.03
 _STEPS = 1000
+_CURSOR_CODES = re.compile(r"\x1b\[[?\d]*[hlAK]")
 
 Status = tuple[float | None, str]
 """The share of the work that is done, if known, and the estimate so far."""
@@ -83,13 +85,24 @@ def _is_watched() -> bool:
         return False
 
 
+class _Cell:
+    """A notebook cell's output, which knows colours and carriage returns but has no cursor."""
+
+    def write(self, text: str) -> None:
+        sys.stdout.write(_CURSOR_CODES.sub("", text))
+
+    def flush(self) -> None:
+        sys.stdout.flush()
+
+
 def _display(transient: bool) -> Any:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
     # In a notebook rich would need ipywidgets; a line that is written over needs nothing.
+    cell: Any = _Cell()
     console = (
-        Console(file=sys.stdout, force_terminal=True, force_jupyter=False, width=100)
+        Console(file=cell, force_terminal=True, force_jupyter=False, width=100)
         if _is_notebook()
         else Console(stderr=True)
     )

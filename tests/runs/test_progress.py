@@ -1,6 +1,7 @@
 """The bar shows in a terminal or a notebook, and nowhere else."""
 
 import io
+import re
 import sys
 import types
 
@@ -59,7 +60,9 @@ def test_a_notebook_shows_it(every_run_is_long, monkeypatch, capsys):
     shell = types.SimpleNamespace(kernel=None)
     monkeypatch.setitem(sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell))
     CALL.run(n=2**18, seed=1)
-    assert " s left" in capsys.readouterr().out
+    output = capsys.readouterr().out
+    assert " s left" in output
+    assert not re.search(r"\x1b(?!\[[\d;]*m)", output), "a notebook knows only colour codes"
 
 
 def test_a_name_stays_text(every_run_is_long, monkeypatch):
