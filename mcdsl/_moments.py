@@ -8,6 +8,8 @@ from mcdsl._types import Array
 TAIL_SIZE = 256
 WATCHED_UNITS = 2**18
 _MOST_COLUMNS_PAIRWISE = 5
+_FEWEST_TO_SAMPLE, _SAMPLED_PART = 2**17, 8
+_CALM = 4000
 
 
 @frozen(eq=False)
@@ -91,15 +93,19 @@ def measure(rows: Array, count: Array, columns: Columns, keep_tail: bool) -> Mom
     else:
         rows -= np.repeat(mean.T, count, axis=1)
     comoment = _group_products(rows, count, columns.plain.start)
-    squares = _residuals(rows, comoment.sum(axis=0), columns)
-    np.square(squares, out=squares)
-    powers = np.array([(row.sum(), row.dot(row)) for row in squares])
+    within = comoment.sum(axis=0)
+    coefficients = _coefficients(within, columns, rows.shape[1])
+    if not keep_tail and len(count) == 1 and rows.shape[1] >= _FEWEST_TO_SAMPLE:
+        powers = _powers_if_calm(rows, within, coefficients, columns)
+        if powers is not None:
+            return Moments(count, mean, comoment, low, high, powers, np.zeros((len(powers), 0)))
+    squares = _squared_residuals(rows, coefficients, columns, overwrite=True)
+    powers = _powers(squares)
     kept = min(TAIL_SIZE, rows.shape[1]) if keep_tail else 0
     if kept:
         squares.partition(-kept, axis=1)
-    return Moments(
-        count, mean, comoment, low, high, powers, np.sort(squares[:, rows.shape[1] - kept :])
-    )
+    largest = np.sort(squares[:, rows.shape[1] - kept :])
+    return Moments(count, mean, comoment, low, high, powers, largest)
 
 
 def _group_sums(rows: Array, count: Array) -> Array:
@@ -139,21 +145,53 @@ def _group_products(rows: Array, count: Array, apart: int) -> Array:
     return products
 
 
-def _residuals(rows: Array, comoment: Array, columns: Columns) -> Array:
-    outputs, controls = rows[: columns.outputs], rows[columns.fitted]
-    if not len(controls) or rows.shape[1] < 4 * len(controls):
-        return outputs
+def _coefficients(comoment: Array, columns: Columns, units: int) -> Array | None:
+    """The block's own fit of its outputs on its controls, if it has any."""
     cross, own = (
         comoment[: columns.outputs, columns.fitted],
         comoment[columns.fitted, columns.fitted],
     )
-    if len(controls) == len(outputs) == 1:
-        if own[0, 0] > 0:
-            controls *= cross[0, 0] / own[0, 0]
-            outputs -= controls
-    elif np.isfinite(own).all():
-        scale = np.sqrt(np.diag(own))
-        scale[scale == 0] = 1
-        ridged = own / scale / scale[:, None] + 1e-10 * np.eye(len(own))
-        outputs -= np.dot(np.linalg.solve(ridged, (cross / scale).T).T / scale, controls)
-    return outputs
+    if not own.any() or units < 4 * len(own) or not np.isfinite(own).all():
+        return None
+    if len(own) == 1:
+        return cross / own
+    scale = np.sqrt(np.diag(own))
+    scale[scale == 0] = 1
+    ridged = own / scale / scale[:, None] + 1e-10 * np.eye(len(own))
+    coefficients: Array = np.linalg.solve(ridged, (cross / scale).T).T / scale
+    return coefficients
+
+
+def _squared_residuals(
+    rows: Array, coefficients: Array | None, columns: Columns, overwrite: bool
+) -> Array:
+    outputs, controls = rows[: columns.outputs], rows[columns.fitted]
+    if coefficients is None:
+        return np.square(outputs, out=outputs if overwrite else None)
+    if coefficients.size == 1:
+        residuals = np.multiply(controls, coefficients, out=controls if overwrite else None)
+    else:
+        residuals = np.dot(coefficients, controls)
+    residuals -= outputs
+    squares: Array = np.square(residuals, out=residuals)
+    return squares
+
+
+def _powers(squares: Array) -> Array:
+    return np.array([(row.sum(), row.dot(row)) for row in squares])
+
+
+def _powers_if_calm(
+    rows: Array, comoment: Array, coefficients: Array | None, columns: Columns
+) -> Array | None:
+    """The powers from a part of the block, if that part shows the rest to hide nothing large."""
+    part = rows[:, : rows.shape[1] // _SAMPLED_PART]
+    powers = _powers(_squared_residuals(part, coefficients, columns, overwrite=False))
+    powers *= rows.shape[1] / part.shape[1]
+    whole = comoment.diagonal()[: columns.outputs]
+    if coefficients is not None:
+        whole = whole - (coefficients * comoment[: columns.outputs, columns.fitted]).sum(axis=1)
+    for total, (squares, fourths) in zip(whole.tolist(), powers.tolist(), strict=True):
+        if not (abs(total - squares) < 0.1 * total and squares * squares > _CALM * fourths):
+            return None
+    return powers

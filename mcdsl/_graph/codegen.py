@@ -13,6 +13,7 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._graph import runtime
+from mcdsl._graph.factoring import factored
 from mcdsl._graph.node import LEAF, Node, Op, ordered, rewrite
 from mcdsl._graph.simplify import simplified
 from mcdsl._types import Array, Function, Shape
@@ -86,7 +87,7 @@ class _Writer:
         self.temporaries: set[Node] = set()
 
     def write(self, inputs: Sequence[Node], outputs: Sequence[tuple[str, Node]]) -> Program:
-        roots = rewrite([node for _, node in outputs], simplified)
+        roots = factored(rewrite([node for _, node in outputs], simplified))
         order = ordered(roots)
         for node in order:
             shared = node.op.storage == "view" and node.args

@@ -17,7 +17,7 @@ def simplified(node: Node) -> Node:
     """`node`, whose arguments are already simplified, in a cheaper form where there is one."""
     if node.dtype != np.float64 or not node.args:
         return node
-    operand, number = _with_number(node)
+    operand, number = with_number(node)
     if operand is None:
         return reordered(node)
     name = node.op.name
@@ -31,7 +31,7 @@ def simplified(node: Node) -> Node:
         cube = make(ufunc_op(np.multiply), square, operand)
         return [operand, square, cube, make(ufunc_op(np.square), square)][int(number) - 1]
     if name in ("multiply", "negative"):
-        inner, factor = _with_number(operand)
+        inner, factor = with_number(operand)
         foldable = inner is not None and operand.op.name in ("multiply", "negative")
         if inner is not None and foldable and _is_moderate(factor) and _is_moderate(number):
             operand, number = inner, factor * number
@@ -40,7 +40,7 @@ def simplified(node: Node) -> Node:
     return node
 
 
-def _with_number(node: Node) -> tuple[Node | None, Any]:
+def with_number(node: Node) -> tuple[Node | None, Any]:
     """For `x op number`, the pair of them; negation counts as multiplying by -1."""
     args = node.args
     if node.op.name == "negative":

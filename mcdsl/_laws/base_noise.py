@@ -61,10 +61,12 @@ def _random_cells(
     words = rng.integers(2**64, size=len(radius), dtype=np.uint64).view(np.uint32)
     coarse, turns = words[: len(radius)], words[len(radius) :]
     # The middles of the cells keep both the radius and the sine off 0.
-    coarse |= 1
     if angle_bits < 31:
+        coarse |= 1
         turns &= 2**32 - 2 ** (32 - angle_bits)
-    turns |= 2 ** (31 - angle_bits)
+        turns |= 2 ** (31 - angle_bits)
+    else:
+        words |= 1
     np.copyto(radius, coarse, casting="unsafe")
     np.copyto(angle, turns.view(np.int32), casting="unsafe")
     if coarse.min() < _COARSE_WORDS:

@@ -133,6 +133,11 @@ class _Readout:
         stderr = np.sqrt(np.maximum(variance, fit.resolution))
         if self.pooled.replicates is not None:
             stderr = evidence.replicate_floor(self.moments, stderr, controlled.fitted.any(axis=1))
+            if any(law.discrete for law in self.plan.inputs.laws.values()):
+                # Every replicate may round a rare value's count alike, and with the rest of the
+                # noise fitted away nothing would show it.
+                largest = np.sqrt(self.moments.largest.max(axis=1, initial=0)) / self.moments.units
+                stderr = np.hypot(stderr, largest * controlled.fitted.any(axis=1))
         stderr /= self.scales[self.own]
         sizes = np.abs(controlled.coefficients)
         size = np.abs(value) + sizes @ np.abs(controlled.means)

@@ -174,8 +174,8 @@ def test_source_shares_folds_and_reuses():
     source = (
         Sample(Normal()) >> Map(payoff) >> Antithetic(lambda z: -z) >> ControlVariate(terminal)
     ).source()
-    assert source.count("np.exp(") == 2
-    assert repr(float(np.exp(-0.05))) in source
+    assert source.count("np.exp(") == 1
+    assert repr(float(100 * np.exp(0.03) / 2))[:12] in source
     assert all("out=" in line for line in source.splitlines() if line.startswith("    "))
     assert "b3" not in source
 
@@ -200,3 +200,24 @@ def test_names_stay_text_in_generated_code(name):
     )
     with pytest.warns(match="no-spread"):
         assert pipeline.run(n=100, seed=1).value == 6
+
+
+LOGNORMAL = [
+    lambda a: a * 2.5,
+    lambda a: a * -0.5,
+    lambda a: a - 1.1,
+    lambda a: 3 - a,
+    lambda a: np.maximum(a, 0),
+    lambda a: np.minimum(a, 1.3),
+    lambda a: (np.minimum(a, 1.3) >= 1.3) * 1.0,
+    lambda a: (np.maximum(a, 0) + 0.7 == 0.7) * 1.0,
+]
+
+
+@given(programs(LOGNORMAL, [operator.add, operator.sub]))
+def test_factoring_lognormal_values_keeps_them_and_their_ties(steps):
+    def function(z):
+        return sum(run_steps(steps, 7 * np.exp(0.03 + 0.2 * image))[0] for image in (z, -z)) * 0.5
+
+    z = leaf("z", (WIDTH,), role="noise")
+    assert_close(compiled([build(function, z)], z)[0], function(DRAWS))

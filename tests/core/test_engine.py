@@ -171,3 +171,13 @@ def test_the_tabulated_quantile_equals_scipys():
     values = uniforms.copy()
     uniform_to_noise("normal", values)
     np.testing.assert_allclose(values, special.ndtri(uniforms), atol=2e-8, rtol=0)
+
+
+@pytest.mark.parametrize("outlier", [0, 1e3])
+def test_a_sampled_block_still_sees_an_outlier(outlier):
+    rows = np.random.default_rng(1).normal(size=(2, 2**17))
+    rows[0] += 5 * rows[1]
+    rows[0, -1] += outlier
+    columns, count = Columns(1, slice(1, 2), slice(0, 1), 2), np.array([2**17])
+    sampled, whole = (measure(rows.copy(), count, columns, keep).powers for keep in (False, True))
+    np.testing.assert_allclose(sampled, whole, rtol=0.15)
