@@ -99,6 +99,7 @@ class _Writer:
             self.reusable.add(node)
         targets = [self._fresh(name) for name, _ in outputs]
         direct = dict(zip(roots[::-1], targets[::-1], strict=True))
+        self._house_in_outputs(order, direct)
         for node in order:
             if node.op is not LEAF and not node.is_constant:
                 self._compute(node, direct.get(node))
@@ -109,6 +110,21 @@ class _Writer:
         return Program(
             self.name, self._source(parameters), self.namespace, (*self.buffers.values(),)
         )
+
+    def _house_in_outputs(self, order: Sequence[Node], homes: dict[Node, str]) -> None:
+        """Let the values that lead up to an output be computed in it, to touch less memory."""
+        last_reader = {self.owner[arg]: node for node in order for arg in node.args}
+        kept = {self.owner[root] for root in homes}
+        for node in reversed(order):
+            if node not in homes or node.op.storage != "elementwise":
+                continue
+            for arg in node.args:
+                is_buffered = arg.op.storage in ("elementwise", "into") and arg not in kept
+                fits = (arg.shape, arg.dtype) == (node.shape, node.dtype)
+                unshared = all(other == arg or self.owner[other] != arg for other in node.args)
+                if is_buffered and fits and unshared and last_reader[arg] is node:
+                    homes[arg] = homes[node]
+                    break
 
     def _source(self, parameters: list[str]) -> str:
         body = "\n".join(f"    {line}" for line in self.lines or ["pass"])
