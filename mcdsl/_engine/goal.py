@@ -11,7 +11,7 @@ from mcdsl._estimate.summary import Summary
 from mcdsl._limits import LIMITS
 from mcdsl._types import Array
 
-_GREATEST_GROWTH = 16
+GREATEST_GROWTH = 16
 _LEAST_GROWTH = 1.02
 _GROWTH_IN_DOUBT = 1.5
 _MARGIN_FOR_HEAVY_TAILS = 0.5
@@ -97,7 +97,7 @@ class Goal:
                 2 / math.sqrt(max(float(np.min(_sharpness(summary))), 36.0)) * bool(self.rel_tol)
             )
             needed = max(needed * (1 - doubt), 2.0)
-        most: float = _GREATEST_GROWTH
+        most: float = GREATEST_GROWTH
         if spent < _PATIENCE_WITHOUT_SCALE:
             most = min(most, _PATIENCE_WITHOUT_SCALE / spent)
         return max(min(needed * 1.005, most), _LEAST_GROWTH)

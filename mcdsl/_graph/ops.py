@@ -9,7 +9,7 @@ from mcdsl._graph import runtime
 from mcdsl._graph.node import Node, Op, constant
 from mcdsl._types import Shape
 
-_ROW_LOOP_DRAWS = 4096
+_ROW_LOOP_DRAWS = 16384
 _PRODUCT_DRAWS = 8192
 _UFUNC_COSTS = {
     **dict.fromkeys(("exp", "log", "sqrt", "expm1", "log1p", "exp2", "log2", "log10"), 1.3),

@@ -18,7 +18,7 @@ _SHIFT = 52 - _CELL_BITS
 _FIRST_CELL = (1023 - 54) << _CELL_BITS
 _CELLS = (53 << _CELL_BITS) + 1
 _SIGN = np.int64(-(2**63))
-_TILE = 2**15
+_TILE = 2**16
 _scratch = threading.local()
 
 
@@ -37,14 +37,15 @@ def _table() -> Array:
     return lines
 
 
-def centred_to_normal(values: Array) -> None:
-    """Replace each u - ½ in a contiguous vector by the normal quantile of u."""
+def to_normal(values: Array, centre: float = 0.5) -> None:
+    """Replace each u in a contiguous vector, shifted to have this centre, by its quantile."""
     if not hasattr(_scratch, "tiles"):
         _scratch.tiles = [allocate(_TILE, (), kind) for kind in (float, np.int64, complex)]
     lines = _table()
     for start in range(0, len(values), _TILE):
         centred = values[start : start + _TILE]
         tail, cell, line = (tile[: len(centred)] for tile in _scratch.tiles)
+        np.subtract(centred, centre, centred)
         np.abs(centred, tail)
         np.subtract(0.5, tail, tail)
         np.right_shift(tail.view(np.int64), _SHIFT, cell)
@@ -62,5 +63,4 @@ def uniform_to_noise(kind: str, values: Array) -> None:
     """Turn a contiguous vector of points in [0, 1] into base noise of the given kind."""
     np.clip(values, 2**-53, 1 - 2**-53, out=values)
     if kind == "normal":
-        values -= 0.5
-        centred_to_normal(values)
+        to_normal(values)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from mcdsl._engine.driver import Schedule
-from mcdsl._engine.goal import Goal
+from mcdsl._engine.goal import GREATEST_GROWTH, Goal
 from mcdsl._errors import ArgumentError, FunctionError
 from mcdsl._kernel.kernel import Kernel
 from mcdsl._moments import Moments
@@ -95,6 +95,8 @@ class Term:
             return 2.0
         growth = goal.growth(summary)
         if growth is not None and self.plan.points.replicated:
-            # The error of even points falls faster than that of random ones, as 1/n or so.
+            # The error of even points falls as 1/n or so: a fourfold step is safe while far off.
+            if growth > 0.75 * GREATEST_GROWTH:
+                return _GREATEST_EVEN_GROWTH
             return min(max(math.cbrt(growth) / 2, _LEAST_EVEN_GROWTH), _GREATEST_EVEN_GROWTH)
         return growth

@@ -8,7 +8,7 @@ import numpy as np
 from attrs import field, frozen
 
 from mcdsl._errors import LimitError
-from mcdsl._kernel.normal_quantile import centred_to_normal
+from mcdsl._kernel.normal_quantile import to_normal
 from mcdsl._kernel.points import Filler, Source
 from mcdsl._kernel.streams import Stream
 from mcdsl._laws.base import Noise, Placement
@@ -32,7 +32,8 @@ from mcdsl._values import snapshot, value_class
 _INDEX_BITS = 32
 _DIGITS = 52
 _EXPONENT_OF_ONE = np.uint64(1023 << _DIGITS)
-_HALF_DIGIT = 2.0**-53
+# The last digit is always 1, which puts each point in the middle of its cell and off 0.
+_LAST_DIGIT = np.uint64(1)
 _FITTED_DIRECTIONS = 8
 _NESTED_DIMENSIONS = 4
 _NESTED_DIGITS = 14
@@ -109,14 +110,12 @@ class SobolPoints(Replicates):
                 part.write(digits, start // self.count)
                 for row in rows:
                     _scramble_nested(digits[row].view(np.int64))
-                # The digits are those of a float in [1, 2). Half a last digit keeps it off 0.
+                # The digits are those of a float in (1, 2).
                 flat = values.reshape(-1, order="F")
                 if kind.kind == "uniform":
-                    flat -= 1 - _HALF_DIGIT
+                    flat -= 1
                 else:
-                    flat -= 1.5
-                    flat += _HALF_DIGIT
-                    centred_to_normal(flat)
+                    to_normal(flat, centre=1.5)
             return np.full(self.count, len(inputs[0]) // self.count)
 
         return fill
@@ -190,7 +189,7 @@ def _scrambled(dimensions: int, count: int, rng: np.random.Generator) -> tuple[A
     for digit in range(_INDEX_BITS):
         column = (random[digit] | np.uint64(2 ** (_DIGITS - 1))) >> np.uint64(digit)
         directions[digit:] ^= digits[digit, digit:, :, None] * column
-    return directions, random[-1]
+    return directions & ~_LAST_DIGIT, random[-1] | _LAST_DIGIT
 
 
 @functools.cache
@@ -201,7 +200,7 @@ def _nested_flips() -> Array:
     for known in range(_NESTED_DIGITS):
         choices = rng.integers(2, size=2**known) << (_DIGITS - 1 - known)
         flips |= np.repeat(choices, 2 ** (_NESTED_DIGITS - known))
-    return flips
+    return flips & ~1
 
 
 def _scramble_nested(digits: Array) -> None:
