@@ -62,10 +62,17 @@ def _compiled(source: str) -> CodeType:
 
 
 def generate(
-    inputs: Sequence[Node], outputs: Sequence[tuple[str, Node]], name: str = "kernel"
+    inputs: Sequence[Node],
+    outputs: Sequence[tuple[str, Node]],
+    name: str = "kernel",
+    *,
+    roomy: bool = False,
 ) -> Program:
-    """Code that computes the named `outputs` from the leaves `inputs`."""
-    return _Writer(name).write(inputs, outputs)
+    """Code that computes the named `outputs` from the leaves `inputs`.
+
+    `roomy` says that no output shares memory with an input, so outputs can serve as buffers.
+    """
+    return _Writer(name).write(inputs, outputs, roomy)
 
 
 class _Writer:
@@ -86,7 +93,9 @@ class _Writer:
         self.reusable: set[Node] = set()
         self.temporaries: set[Node] = set()
 
-    def write(self, inputs: Sequence[Node], outputs: Sequence[tuple[str, Node]]) -> Program:
+    def write(
+        self, inputs: Sequence[Node], outputs: Sequence[tuple[str, Node]], roomy: bool
+    ) -> Program:
         roots = factored(rewrite([node for _, node in outputs], simplified))
         order = ordered(roots)
         for node in order:
@@ -99,7 +108,8 @@ class _Writer:
             self.reusable.add(node)
         targets = [self._fresh(name) for name, _ in outputs]
         direct = dict(zip(roots[::-1], targets[::-1], strict=True))
-        self._house_in_outputs(order, direct)
+        if roomy:
+            self._house_in_outputs(order, direct)
         for node in order:
             if node.op is not LEAF and not node.is_constant:
                 self._compute(node, direct.get(node))

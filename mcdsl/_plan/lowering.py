@@ -168,7 +168,7 @@ def lower(plan: Plan, unit: Unit) -> Kernel:
         for name, node in image.draws.items()
     ]
     return Kernel(
-        program=generate(inputs, [(part.name, part.node) for part in unit.parts]),
+        program=generate(inputs, [(part.name, part.node) for part in unit.parts], roomy=True),
         inputs=tuple((node.shape, node.dtype) for node in inputs),
         sources=tuple(feed.source for feed in feeds),
         points=plan.points,

@@ -29,7 +29,7 @@ def main(names):
             )
         auto, *stacks, plain = runs
         # Plain Monte Carlo sees no hit of a rare event, so its variance comes from the formula.
-        rare = plain[0].value < 1e-4
+        rare = 0 < problem.truth < 1e-4
         variance = problem.truth * (1 - problem.truth) if rare else plain[0].variance
         over_plain.append(efficiency(auto) * variance / N * seconds(plain))
         over_best.append(efficiency(auto) / max(map(efficiency, stacks)))

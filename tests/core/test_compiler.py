@@ -65,7 +65,7 @@ def run_steps(steps, x):
 
 
 def compiled(nodes, x):
-    program = generate([x], [("y", node) for node in nodes])
+    program = generate([x], [("y", node) for node in nodes], roomy=True)
     block = allocate(len(DRAWS), x.shape)
     block[...] = DRAWS
     outputs = [allocate(len(DRAWS), node.shape, node.dtype) for node in nodes]

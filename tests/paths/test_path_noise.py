@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from mcdsl._kernel.normal_quantile import centred_to_normal
+from mcdsl._kernel.normal_quantile import to_normal
 from mcdsl._laws import base_noise
 from mcdsl._laws.base import Noise
 from tests.support import FALSE_ALARM
@@ -47,8 +47,8 @@ def test_the_quantile_is_close_everywhere_and_unbiased():
     centred = np.geomspace(2**-53, 0.5, 100_000) - 0.5
     exact = special.ndtri(centred + 0.5)
     for sign in (1, -1):
-        centred_to_normal(values := sign * centred)
+        to_normal(values := sign * centred, centre=0)
         np.testing.assert_allclose(values, sign * exact, rtol=0, atol=2e-8)
     even = (np.arange(2**20) + 0.5) / 2**20
-    centred_to_normal(values := even - 0.5)
+    to_normal(values := even.copy())
     assert abs(np.mean(values**2 - special.ndtri(even) ** 2)) < 1e-10
