@@ -123,12 +123,8 @@ def _interp(x: Traced, xp: Any, fp: Any) -> Traced:
     return Traced(make("interp", x.node, constant(xp), constant(fp)))
 
 
-def _take(a: Any, indices: Any, axis: int | None = None) -> Traced:
-    if isinstance(a, Traced):
-        return a[(slice(None),) * inner_axes(a, axis, "take()", harmless=True) + (indices,)]
-    if axis != 0 and np.ndim(a) != 1:
-        raise UntraceableError("only rows of a table are traced")
-    return Traced(make("lookup", indices.node, constant(a)))
+def _take(a: Traced, indices: Any, axis: int | None = None) -> Traced:
+    return a[(slice(None),) * inner_axes(a, axis, "take()", harmless=True) + (indices,)]
 
 
 def _polyval(p: Any, x: Any) -> Any:

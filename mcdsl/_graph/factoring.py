@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from mcdsl._graph.node import LEAF, Node, constant, cost, ordered, rewrite
-from mcdsl._graph.ops import make, ufunc_op
+from mcdsl._graph.ops import apply, make
+from mcdsl._graph.reordering import is_moderate
 from mcdsl._graph.simplify import simplified, with_number
 
 # Within these, neither the factor nor what it multiplies can overflow.
@@ -24,9 +25,9 @@ def factored(roots: list[Node]) -> list[Node]:
     return candidate if cost(candidate) < cost(roots) else roots
 
 
-def _apply(function: np.ufunc, *args: Any) -> Node:
+def _folded(function: np.ufunc, *args: Any) -> Node:
     nodes = [each if isinstance(each, Node) else constant(float(each)) for each in args]
-    return simplified(make(ufunc_op(function), *nodes))
+    return simplified(apply(function, *nodes))
 
 
 def _split(node: Node, name: str, neutral: float) -> tuple[Node, float]:
@@ -62,10 +63,10 @@ class _Factoring:
             return None
         if (noise, slope) not in self.exponentials:
             mirror = self.exponentials.get((noise, -slope))
-            core = _apply(np.divide, 1, mirror) if mirror else _apply(np.exp, linear)
+            core = _folded(np.divide, 1, mirror) if mirror else _folded(np.exp, linear)
             self.exponentials[noise, slope] = core
             self.smooth.add(core)
-        return _apply(np.multiply, self.exponentials[noise, slope], math.exp(shift))
+        return _folded(np.multiply, self.exponentials[noise, slope], math.exp(shift))
 
     def _through(self, node: Node) -> Node | None:
         """Move a factor of the arguments to the result."""
@@ -76,7 +77,7 @@ class _Factoring:
         if (
             not known
             or len(set(factors)) > 1
-            or not 1e-30 < factors[0] < 1e30
+            or not (factors[0] > 0 and is_moderate(factors[0]))
             or any(map(np.ndim, numbers))
         ):
             return None
@@ -93,4 +94,4 @@ class _Factoring:
         core = make(node.op, *args)
         has_density = node.op.name != "clip" and len(cores) == 1
         (self.smooth if has_density else self.clipped).add(core)
-        return _apply(np.multiply, core, factors[0])
+        return _folded(np.multiply, core, factors[0])

@@ -72,6 +72,10 @@ def make(op: Op | str, *args: Node, **params: Any) -> Node:
     return Node(op, args, params, result.shape[1:], result.dtype)
 
 
+def apply(function: np.ufunc, *args: Node) -> Node:
+    return make(ufunc_op(function), *args)
+
+
 def full(like: Node, value: Any, shape: Shape | None = None) -> Node:
     """A constant with a batch axis."""
     fixed = constant(value)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mcdsl._graph.node import LEAF, Node, constant, evaluate, ordered
-from mcdsl._graph.ops import make, ufunc_op
+from mcdsl._graph.ops import apply, make
 
 _CONTINUOUS = frozenset(
     {"constant", "add", "multiply", "negative", "exp", "matmul", "cumsum", "sum", "mean"}
@@ -20,7 +20,11 @@ _AVERAGES = ("sum", "mean")
 _NARROWING = (*_AVERAGES, "max", "min", "index")
 _LEAST_NARROWING = 4
 _LARGEST_JOINED = 512
-_SAFE_FACTORS = (1e-30, 1e30)
+
+
+def is_moderate(number: Any) -> bool:
+    """Whether moving this factor past others can neither overflow nor underflow."""
+    return bool(np.isrealobj(number) and 1e-30 < abs(number) < 1e30)
 
 
 def reordered(node: Node) -> Node:
@@ -45,10 +49,6 @@ def _is_continuous(node: Node) -> bool:
     return node.op.name in _CONTINUOUS and (node.is_constant or node.dtype == np.float64)
 
 
-def _apply(function: np.ufunc, *args: Node) -> Node:
-    return make(ufunc_op(function), *args)
-
-
 def _beside_constant(node: Node, name: str) -> tuple[Node | None, Any]:
     """For `x op constant` of the shape of x, the pair of them."""
     if node.op.name == name:
@@ -61,7 +61,7 @@ def _beside_constant(node: Node, name: str) -> tuple[Node | None, Any]:
 def _scaled(node: Node) -> tuple[Node | None, Any]:
     """For x times a moderate positive number, the pair of them."""
     operand, factor = _beside_constant(node, "multiply")
-    if operand is None or np.ndim(factor) or not _SAFE_FACTORS[0] < factor < _SAFE_FACTORS[1]:
+    if operand is None or np.ndim(factor) or factor < 0 or not is_moderate(factor):
         return None, None
     return operand, factor
 
@@ -79,7 +79,7 @@ def _joined(node: Node) -> Node:
         return node
     if vectors.op.name == "negative":
         # A mirrored path then shares the product of the path itself.
-        return _apply(np.negative, _joined(make("matmul", vectors.args[0], matrix)))
+        return apply(np.negative, _joined(make("matmul", vectors.args[0], matrix)))
     (rows,) = evaluate([node], {noise[0]: np.eye(vectors.size)})
     return make("matmul", noise[0], constant(rows)) if np.isfinite(rows).all() else node
 
@@ -96,7 +96,7 @@ def _logarithm(node: Node) -> Node | None:
     operand, factor = _scaled(node)
     if operand is None or operand.op.name != "exp":
         return None
-    return _apply(np.add, operand.args[0], constant(math.log(factor)))
+    return apply(np.add, operand.args[0], constant(math.log(factor)))
 
 
 def _narrowed(node: Node, wide: Node) -> Node | None:
@@ -107,13 +107,13 @@ def _narrowed(node: Node, wide: Node) -> Node | None:
 
     operand, factor = _scaled(wide)
     if operand is not None:
-        return _apply(np.multiply, of(operand), constant(factor))
+        return apply(np.multiply, of(operand), constant(factor))
     if name not in _AVERAGES:
-        return _apply(np.exp, of(wide.args[0])) if wide.op.name == "exp" else None
+        return apply(np.exp, of(wide.args[0])) if wide.op.name == "exp" else None
     operand, shift = _beside_constant(wide, "add")
     if operand is not None:
         shifts = np.broadcast_to(shift, (1, *wide.shape)).astype(float)
-        return _apply(np.add, of(operand), constant(node.op.function(shifts, **node.params)[0]))
+        return apply(np.add, of(operand), constant(node.op.function(shifts, **node.params)[0]))
     if wide.op.name == "matmul" and node.params["axis"] == len(wide.shape):
         vectors, matrix = wide.args
         if len(matrix.shape) == 2:

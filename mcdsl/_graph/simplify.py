@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 
 from mcdsl._graph.node import Node, Op, constant
-from mcdsl._graph.ops import make, ufunc_op
-from mcdsl._graph.reordering import reordered
+from mcdsl._graph.ops import apply, make
+from mcdsl._graph.reordering import is_moderate, reordered
 
-_SAFE_FACTORS = (1e-30, 1e30)
 # Against a number, clip takes half the time of maximum.
 _CLIP = Op("clip", np.clip, "elementwise")
 
@@ -27,15 +26,15 @@ def simplified(node: Node) -> Node:
     if name in ("add", "subtract") and number == 0:
         return operand
     if name == "power" and number in (1, 2, 3, 4):
-        square = make(ufunc_op(np.square), operand)
-        cube = make(ufunc_op(np.multiply), square, operand)
-        return [operand, square, cube, make(ufunc_op(np.square), square)][int(number) - 1]
+        square = apply(np.square, operand)
+        cube = apply(np.multiply, square, operand)
+        return [operand, square, cube, apply(np.square, square)][int(number) - 1]
     if name in ("multiply", "negative"):
         inner, factor = with_number(operand)
         foldable = inner is not None and operand.op.name in ("multiply", "negative")
-        if inner is not None and foldable and _is_moderate(factor) and _is_moderate(number):
+        if inner is not None and foldable and is_moderate(factor) and is_moderate(number):
             operand, number = inner, factor * number
-            node = make(ufunc_op(np.multiply), operand, constant(number))
+            node = apply(np.multiply, operand, constant(number))
         return operand if number == 1 else node
     return node
 
@@ -54,7 +53,3 @@ def with_number(node: Node) -> tuple[Node | None, Any]:
     if len(args) == 2 and args[1].is_constant and not args[1].shape and args[0].dtype == np.float64:
         return args[0], args[1].value
     return None, None
-
-
-def _is_moderate(number: Any) -> bool:
-    return bool(np.isrealobj(number) and _SAFE_FACTORS[0] < abs(number) < _SAFE_FACTORS[1])

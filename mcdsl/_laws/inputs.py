@@ -8,7 +8,7 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._graph.capture import Values, batch_length, capture
-from mcdsl._graph.node import Node, leaf
+from mcdsl._graph.node import Node, evaluate, leaf
 from mcdsl._laws.base import Law
 from mcdsl._limits import check_limit
 from mcdsl._types import Array
@@ -73,6 +73,10 @@ class Inputs:
     def capture(self, function: Any, label: str, vectorized: bool | None = None) -> Values:
         """Apply a user's function to the draw."""
         return capture(function, self.draw, label, vectorized)
+
+    def on_probes(self, nodes: Sequence[Node]) -> list[Array]:
+        """The values of functions of the draw on its fixed draws."""
+        return evaluate(nodes, dict(zip(self.draw.nodes, self.draw.probes, strict=True)))
 
     def named(self, name: Any) -> Node | None:
         names = self.draw.names or ()

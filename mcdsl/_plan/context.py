@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from attrs import define, evolve, field
+from attrs import define, field
 
 from mcdsl._engine.driver import work
 from mcdsl._engine.goal import Goal
@@ -65,10 +65,3 @@ class Context:
         work(term.kernel(), self.pilot_stream(name), ledger.accounts[0], units, self.runner)
         self.spent += units * each
         return term, ledger.totals()[0]
-
-    def branch(self, name: str, budget: int) -> "Context":
-        """A context for trying out another plan; add its `spent` to this one's afterwards."""
-        goal = Goal(budget, level=self.goal.level)
-        return evolve(
-            self, goal=goal, stream=self.pilot_stream(name), budget=budget, spent=0, tuned={}
-        )

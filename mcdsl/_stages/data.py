@@ -29,8 +29,8 @@ class Data(Source):
     Columns are arrays, lists or pandas columns, and may hold text. A lone dict or data frame
     stands for its named columns. With an `n` below the number of rows, a random `n` are used.
 
-    >>> Data([1, 2, 3, 6]).run().value
-    3.0
+    >>> Data(range(101)).run().value
+    50.0
     """
 
     columns: tuple[Array, ...]

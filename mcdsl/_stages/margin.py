@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mcdsl._graph.node import Node, evaluate, ordered
+from mcdsl._graph.node import Node, ordered
 from mcdsl._graph.ops import as_float, make
 from mcdsl._graph.traced import build
 from mcdsl._laws.inputs import Inputs
@@ -21,7 +21,6 @@ _OVER_AN_AXIS = {"any": "min", "sum": "min", "mean": "min", "all": "max", "prod"
 
 def margin_of(node: Node, inputs: Inputs) -> Node | None:
     """A function that is negative where `node` is true or non-zero, if the graph shows one."""
-    probes = dict(zip(inputs.draw.nodes, inputs.draw.probes, strict=True))
     margins: dict[Node, Node] = {}
 
     def join(function: Any, parts: list[Node]) -> Node:
@@ -29,7 +28,7 @@ def margin_of(node: Node, inputs: Inputs) -> Node | None:
             return parts[0]
         # The parts may be in different units, so each is measured in its own spread.
         spreads = [
-            np.nan_to_num(each, posinf=0, neginf=0).std(axis=0) for each in evaluate(parts, probes)
+            np.nan_to_num(each, posinf=0, neginf=0).std(axis=0) for each in inputs.on_probes(parts)
         ]
         scaled = [
             build(operator.mul, part, 1 / np.where(s > 0, s, 1))

@@ -85,7 +85,7 @@ class PostStratify(Stage):
             dtype="float64",
         )
         plan.require_reached([node], f"a group of {label}")
-        (probes,) = evaluate([node], dict(zip(draw.nodes, draw.probes, strict=True)))
+        (probes,) = plan.inputs.on_probes([node])
         mean = Expectation(groups.probabilities, None, "given")
         # A proposal may well leave a group unvisited, and the weights make up for that.
         inspect = None if plan.sampling.weighted else groups.require_seen

@@ -10,14 +10,13 @@ import numpy as np
 from mcdsl._errors import MeanError
 from mcdsl._exact import NoMeanError, derive
 from mcdsl._graph.expression import GraphFunction
-from mcdsl._graph.node import Node, cost, evaluate, leaves, ordered, rewrite
+from mcdsl._graph.node import Node, cost, leaves, ordered, rewrite
 from mcdsl._graph.ops import as_float, flat, make
 from mcdsl._graph.traced import build
 from mcdsl._laws.inputs import Inputs
 from mcdsl._plan.lowering import unit_of
 from mcdsl._plan.plan import Control, Plan
 from mcdsl._stages.control_variate import ControlVariate
-from mcdsl._types import Array
 
 _MOST_SUBEXPRESSIONS = 12
 _MOST_CANDIDATES = 12
@@ -46,7 +45,7 @@ def derived(node: Node, inputs: Inputs) -> Control | None:
         return None
     try:
         return Control(
-            "Auto()", node, _probes([node], inputs)[0], derive(node, inputs, "Auto()", "rules")
+            "Auto()", node, inputs.on_probes([node])[0], derive(node, inputs, "Auto()", "rules")
         )
     except MeanError:
         return None
@@ -91,10 +90,6 @@ def _stripped(node: Node) -> Node:
     return node
 
 
-def _probes(nodes: Sequence[Node], inputs: Inputs) -> list[Array]:
-    return evaluate(nodes, dict(zip(inputs.draw.nodes, inputs.draw.probes, strict=True)))
-
-
 def _neighbours(roots: list[Node], order: list[Node], inputs: Inputs) -> Iterator[Node]:
     """The integrand with a part replaced by one whose law is known."""
     names = {node.op.name for node in order}
@@ -115,7 +110,7 @@ def _geometric(inputs: Inputs, node: Node) -> Node:
     varying = [arg for arg in args if not arg.is_constant]
     if name not in ("mean", "sum", "matmul", "add") or (name == "add" and len(varying) < 2):
         return node
-    values = _probes(varying, inputs)
+    values = inputs.on_probes(varying)
     if not all(each.dtype.kind == "f" and (each > 0).all() for each in values):
         return node
     if name == "add" and not node.shape:
@@ -135,7 +130,7 @@ def _geometric(inputs: Inputs, node: Node) -> Node:
 def _linearised(inputs: Inputs, node: Node) -> Node:
     if node.op.name != "exp":
         return node
-    centre = np.round(np.median(_probes(node.args, inputs)[0]), 1)
+    centre = np.round(np.median(inputs.on_probes(node.args)[0]), 1)
     return build(lambda x: float(np.exp(centre)) * (x + float(1 - centre)), node.args[0])
 
 
