@@ -53,7 +53,9 @@ class Stopping:
         believed = _FACTOR_ON_FIRST_LOOK * summary.stderr
         for units, errors in self.rounds:
             if units < summary.units:
-                fall = (units / summary.units) ** _FASTEST_BELIEVED_RATE
+                # A step beyond a doubling is taken from so far off that only 1/n could end it.
+                doubling = max(units / summary.units, 0.5)
+                fall = units / summary.units * doubling ** (_FASTEST_BELIEVED_RATE - 1)
                 believed = np.maximum(summary.stderr, fall * np.array(errors))
         with np.errstate(all="ignore"):
             quantile = student_quantile(summary.dof, (1 - goal.level) / 2)

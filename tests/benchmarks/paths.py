@@ -129,7 +129,7 @@ def qmcpy(tolerance=1e-4):
         'mcdsl, Sobol(along="fitted")': functools.partial(to_tolerance, tolerance, along="fitted"),
         **dict(list(_qmcpy_rules(tolerance).items())[:1]),
     }
-    seconds = interleaved(checked(contestants, ASIAN_CALL, 4 * tolerance), rounds=9)
+    seconds = interleaved(checked(contestants, ASIAN_CALL, 4 * tolerance), rounds=15)
     report(f"Asian call to ±{tolerance:g}", seconds)
 
 
