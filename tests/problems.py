@@ -28,6 +28,7 @@ from mcdsl import (
     Normal,
     Pareto,
     Poisson,
+    Rejection,
     Sample,
     Sobol,
     Stratify,
@@ -203,6 +204,17 @@ REFERENCES = {
         [Stratify(), Sobol()],
     ),
     "Poisson delta": Problem(Sample(Poisson(4)) >> Delta(np.sqrt), 2.0, [Stratify(), Sobol()]),
+    "variance estimator": Problem(normals(6) >> Map(lambda y: y.var(axis=-1)), 5 / 6, [Sobol()]),
+    "half-normal by rejection": Problem(
+        Sample(Rejection(lambda x: np.exp(-(x**2) / 2), Exponential(1))),
+        math.sqrt(2 / math.pi),
+        [ControlVariate(np.square, mean=1)],
+    ),
+    "sines in 10": Problem(
+        Sample(Uniform(size=10)) >> Map(lambda u: (np.pi / 2 * np.sin(np.pi * u)).prod(axis=-1)),
+        1.0,
+        [Sobol()],
+    ),
     "Asian call, 64": Problem(
         Sample(GBM(100, 0.05, 0.2, T=1, steps=64)) >> Map(arithmetic_call),
         5.836846,
@@ -249,6 +261,21 @@ REFERENCES = {
         13.08467,
         [Antithetic(), Sobol()],
         1e-2,
+    ),
+    "square-root bond": Problem(
+        Sample(
+            SDE(
+                lambda t, r: 0.1 * (0.1 - np.maximum(r, 0)),
+                lambda t, r: 0.5 * np.sqrt(np.maximum(r, 0)),
+                0.1,
+                T=5,
+                steps=100,
+            )
+        )
+        >> Map(lambda r: np.exp(-5 * np.maximum(r, 0).mean(axis=-1))),
+        0.7310125,
+        [Antithetic(), Sobol()],
+        1e-3,
     ),
     "Keister, 3": Problem(
         Sample(Normal(0, 0.5**0.5, size=3)) >> Map(keister), 2.1683091, [Sobol()], 5e-8

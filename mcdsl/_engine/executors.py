@@ -18,14 +18,14 @@ from mcdsl._errors import ArgumentError, McdslError, Note
 from mcdsl._kernel.kernel import Kernel, Worker
 from mcdsl._kernel.streams import Stream
 
-_LEAST_TASK_SECONDS = 0.25
+_LEAST_TASK_SECONDS = 0.5
 _MOST_TASK_SECONDS = 10.0
 # One process hands out all tasks, so they lengthen with the number of workers and their size.
 _TASK_SECONDS_FOR_EACH_WORKER = 0.02
 _TASK_SECONDS_FOR_EACH_BYTE = 5e-8
 _LARGEST_INLINE_PARCEL = 2**16
 _SECONDS_BETWEEN_COUNTS = 2.0
-_SECONDS_BETWEEN_POLLS = 0.003
+_SECONDS_BETWEEN_POLLS = 0.02
 
 
 class _Pool:

@@ -97,11 +97,13 @@ def cluster():
 
 def dask(seconds=30):
     with cluster() as client:
-        n = int(PIPELINE.run(max_seconds=0.5, workers=2).n * 2 * float(seconds))
-        local = PIPELINE.run(n, seed=1, workers=2)
-        remote = PIPELINE.run(n, seed=1, executor=client)
-    title = f"n = {n:,}; same bits: {bits(local) == bits(remote)}"
-    report(title, {"threads": local.seconds, "Dask": remote.seconds}, ours="threads")
+        n, seen = int(PIPELINE.run(max_seconds=2, workers=2).n / 2 * float(seconds)), set()
+        contestants = {
+            "threads": lambda: seen.add(tuple(bits(PIPELINE.run(n, seed=1, workers=2)))),
+            "Dask": lambda: seen.add(tuple(bits(PIPELINE.run(n, seed=1, executor=client)))),
+        }
+        times = interleaved(contestants, rounds=3, warm=False)
+    report(f"n = {n:,}; same bits: {len(seen) == 1}", times, ours="threads")
 
 
 def tasks():
