@@ -35,6 +35,8 @@ class Mixing:
             variances, axes = np.ones(size), np.eye(size)
             turn = np.eye(size)[:, np.argsort(-scales, kind="stable")]
         else:
+            # A component that does not move tells nothing of the drivers, so it must share none.
+            correlation = np.where(np.outer(scales > 0, scales > 0), correlation, np.eye(size))
             # Factoring the correlation, not the covariance, keeps very unequal scales accurate.
             variances, axes = np.linalg.eigh(correlation)
             variances[variances < _NULL * size] = 0

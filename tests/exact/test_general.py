@@ -28,7 +28,9 @@ import threading
 from mcdsl import Uniform, expectation
 print("started")
 def work(): print(expectation(lambda u: 1 / (1 + u * u), Uniform()).expr)
-threading.Thread(target=work).start()
+thread = threading.Thread(target=work)
+thread.start()
+thread.join()
 """
     assert run_script(tmp_path, text) == ["started", "pi/4"]
 

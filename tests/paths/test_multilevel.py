@@ -36,6 +36,7 @@ from mcdsl import (
     merge,
 )
 from mcdsl._graph.node import evaluate
+from mcdsl._paths.correlation import Mixing
 from mcdsl._paths.multilevel.coupling import Ladder
 from mcdsl._paths.multilevel.extrapolation import Remainder
 from mcdsl._pipeline.inspection import planning_context
@@ -156,6 +157,21 @@ def test_fine_and_coarse_paths_share_their_brownian_motion(law, level):
     moves = [np.diff(each.reshape(4000, -1, len(grid))[:, 0]) for each in (fine, alone)]
     for step in range(len(grid) - 1):
         assert stats.ks_2samp(moves[0][:, step], moves[1][:, step]).pvalue > FALSE_ALARM / 16
+    # 7 standard errors of the ratio.
+    assert moves[0].std(axis=0) == pytest.approx(moves[1].std(axis=0), rel=0.12)
+
+
+@pytest.mark.parametrize("scales", [[1, 2, 0], [0, 1e-8, 1e8], [1, 2, 3], [0, 0, 1]])
+@pytest.mark.parametrize("rho", [1, -0.5, 0.3])
+def test_drivers_are_recovered_from_singular_and_still_components(scales, rho):
+    scales, correlation = np.array(scales, float), np.where(np.eye(3), 1, rho)
+    mixing = Mixing.of(scales, correlation)
+    units = np.where(scales > 0, scales, 1)[:, None]
+    factor = mixing.factor / units
+    assert mixing.factor @ mixing.inverse @ mixing.factor / units == pytest.approx(factor, abs=1e-6)
+    assert factor @ factor.T == pytest.approx(
+        correlation * np.outer(scales > 0, scales > 0), abs=1e-6
+    )
 
 
 def test_monitoring_becomes_continuous():
