@@ -63,7 +63,7 @@ def git_url(project):
     identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
     for step in (["init"], ["add", "."], ["commit", "--no-verify", "--no-gpg-sign", "-m", "Test"]):
         run("git", *identity, *step, cwd=project)
-    return f"mcdsl @ git+{project.as_uri()}"
+    return f"git+{project.as_uri()}"
 
 
 @pytest.mark.parametrize(
