@@ -1,4 +1,10 @@
+import warnings
+
+import pytest
 from hypothesis import HealthCheck, settings
+
+from mcdsl._plan import lowering
+from tests.kinds import KINDS
 
 settings.register_profile(
     "seeded",
@@ -9,3 +15,22 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(params=KINDS)
+def kind(request):
+    """A pipeline and its true value, for each kind of run."""
+    # Now and then this doubt is raised about a sound run; here only its numbers matter.
+    warnings.filterwarnings("ignore", r"\[heavy-tails\]")
+    return KINDS[request.param]
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """So that a short run has many blocks."""
+    monkeypatch.setattr(lowering, "_block_units", lambda unit: 2**12)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.json"

@@ -4,9 +4,9 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
+from mcdsl._cli.recipes.errors import RecipeError
+from mcdsl._cli.recipes.loading import Recipe
 from mcdsl._errors import import_extra
-from mcdsl._recipes.errors import RecipeError
-from mcdsl._recipes.loading import Recipe
 
 _SECONDS_TO_CONNECT = 10
 

@@ -19,7 +19,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.print_help(sys.stderr)
         return int(Status.MISUSED)
     try:
-        return int(importlib.import_module(f"mcdsl._cli.{options.command}").command(options))
+        return int(
+            importlib.import_module(f"mcdsl._cli.commands.{options.command}").command(options)
+        )
     except KeyboardInterrupt:
         tell("Interrupted.")
         return int(Status.INTERRUPTED)

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
+from mcdsl._cli.recipes.results import Result, common_expected, notes_of, table_of
 from mcdsl._cli.terminal import legible, say, wrapped
-from mcdsl._estimate.table import text_table
-from mcdsl._recipes.results import Result, common_expected, notes_of, table_of
+from mcdsl._estimate.display.table import text_table
 
 
 def print_results(results: Sequence[Result]) -> None:

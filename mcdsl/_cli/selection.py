@@ -5,12 +5,12 @@ from typing import Any
 
 from attrs import frozen
 
+from mcdsl._cli.recipes.errors import UsageError
+from mcdsl._cli.recipes.loading import LONE_NAME, Recipe
 from mcdsl._cli.terminal import tell, wrapped
 from mcdsl._cli.values import settings_from
 from mcdsl._errors import suggest
 from mcdsl._pipeline.pipeline import Pipeline
-from mcdsl._recipes.errors import UsageError
-from mcdsl._recipes.loading import LONE_NAME, Recipe
 
 
 @frozen

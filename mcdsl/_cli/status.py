@@ -6,8 +6,8 @@ import traceback
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mcdsl._cli.recipes.errors import UsageError, describe_failure
 from mcdsl._cli.terminal import tell
-from mcdsl._recipes.errors import UsageError, describe_failure
 
 if TYPE_CHECKING:
     from mcdsl._pipeline.pipeline import Pipeline

@@ -11,8 +11,8 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from mcdsl._cli.recipes.errors import UsageError
 from mcdsl._errors import suggest
-from mcdsl._recipes.errors import UsageError
 
 _GROUPED = re.compile(r"[1-9]\d{0,2}([, '\u00a0\u202f])\d{3}(\1\d{3})*")
 _POWER = re.compile(r"(\d{1,2})(?:\*\*|\^)(\d{1,2})")

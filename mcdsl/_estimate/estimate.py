@@ -8,14 +8,12 @@ import numpy as np
 from attrs import evolve, frozen
 
 from mcdsl._errors import ArgumentError, Note, ReliabilityWarning, suggest
+from mcdsl._estimate.display.html import estimate_html
+from mcdsl._estimate.display.text import Text, describe, mean_line
 from mcdsl._estimate.doubts import doubts, variance_ratio
-from mcdsl._estimate.encoding import encode
-from mcdsl._estimate.files import checked_path, write_document
 from mcdsl._estimate.history import History
-from mcdsl._estimate.html import estimate_html
 from mcdsl._estimate.intervals import interval
 from mcdsl._estimate.summary import FittedControl, Layout, Summary
-from mcdsl._estimate.text import Text, describe, mean_line
 
 _MOST_PRINTED_OUTPUTS = 20
 
@@ -123,7 +121,9 @@ class Estimate:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this estimate to a JSON file, for `load`. A file there is replaced whole."""
-        write_document(checked_path(path, "save: path"), encode(self))
+        from mcdsl._store.encoding import save
+
+        save(self, path)
 
     def __getitem__(self, key: Any) -> "Estimate":
         names = self._layout.names or ()

@@ -1,14 +1,18 @@
 """What an estimate keeps so that it can be merged and continued. It is all plain data."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from attrs import evolve, frozen
 
 from mcdsl._errors import Note
-from mcdsl._estimate.fingerprint import Fingerprint
 from mcdsl._estimate.summary import Summary
 from mcdsl._types import Array
+
+if TYPE_CHECKING:
+    from mcdsl._store.fingerprints.marks import Fingerprint
 
 Sums = Mapping[str, Array]
 """The fields of one `Moments`."""

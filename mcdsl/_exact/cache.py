@@ -23,7 +23,7 @@ _lock = threading.Lock()
 def key_of(nodes: Sequence[Node], laws: Mapping[Node, Law], label: str) -> Hashable | None:
     """None where a function that cannot be read takes part, since its globals may have changed."""
     order = ordered(nodes)
-    if any(each.op.name == "opaque" for each in order):
+    if any(each.is_opaque for each in order):
         return None
     parts: list[Any] = [node.key for node in nodes]
     for each in order:

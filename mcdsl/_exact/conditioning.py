@@ -8,19 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from mcdsl._exact import cache, numeric
-from mcdsl._exact.algebra import Algebra
-from mcdsl._exact.axes import Atoms
+from mcdsl._exact import cache
+from mcdsl._exact.algebra.expansion import Expansion
+from mcdsl._exact.algebra.functions import Algebra
+from mcdsl._exact.algebra.reals import Real
 from mcdsl._exact.errors import DivergenceError, NoMeanError, OutOfReachError, UnderivedError
-from mcdsl._exact.expansion import Expansion
 from mcdsl._exact.ladder import Effort, budget_for, climb, guarded
 from mcdsl._exact.problem import Problem
-from mcdsl._exact.reals import Real
-from mcdsl._exact.rules import Rules
-from mcdsl._graph.capture import formula
+from mcdsl._exact.quadrature import numeric
+from mcdsl._exact.quadrature.axes import Atoms
+from mcdsl._exact.rules.term_means import Rules
 from mcdsl._graph.node import Node, evaluate, leaves, ordered, substitute
 from mcdsl._graph.ops import as_float, full
-from mcdsl._graph.traced import Traced, build
+from mcdsl._graph.tracing.capture import formula
+from mcdsl._graph.tracing.traced import Traced, build
 from mcdsl._laws.inputs import Inputs
 from mcdsl._types import Array
 

@@ -9,9 +9,9 @@ from typing import Any
 import sympy
 
 from mcdsl._errors import ArgumentError, McdslError
-from mcdsl._exact.child import TIME_LIMIT, evaluated
 from mcdsl._exact.errors import NoMeanError, UnderivedError
 from mcdsl._exact.public import expectation
+from mcdsl._exact.sympy_process import TIME_LIMIT, evaluated
 from mcdsl._laws import StudentT, Uniform
 from mcdsl._values import _parameters
 

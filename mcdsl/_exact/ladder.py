@@ -7,9 +7,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mcdsl._exact import cache, numeric, result
-from mcdsl._exact.algebra import Algebra
-from mcdsl._exact.axes import Atoms
+from mcdsl._exact import cache, result
+from mcdsl._exact.algebra.expansion import Expansion
+from mcdsl._exact.algebra.functions import Algebra
+from mcdsl._exact.algebra.recognise import exact_sum
+from mcdsl._exact.algebra.terms import Sum
 from mcdsl._exact.errors import (
     Budget,
     DivergenceError,
@@ -17,12 +19,11 @@ from mcdsl._exact.errors import (
     OutOfReachError,
     UnderivedError,
 )
-from mcdsl._exact.expansion import Expansion
 from mcdsl._exact.problem import Problem
-from mcdsl._exact.recognise import exact_sum
-from mcdsl._exact.rules import Rules
-from mcdsl._exact.terms import Sum
-from mcdsl._exact.wide import lognormal_mean
+from mcdsl._exact.quadrature import numeric
+from mcdsl._exact.quadrature.axes import Atoms
+from mcdsl._exact.rules.lognormal_sums import lognormal_mean
+from mcdsl._exact.rules.term_means import Rules
 from mcdsl._expectation import Expectation
 from mcdsl._graph.node import Node, leaves
 from mcdsl._laws.inputs import Inputs
@@ -209,6 +210,6 @@ def _term_by_term(
 
 
 def _by_sympy(x: Sum, integral: Any) -> Any:
-    from mcdsl._exact.general import closed_form
+    from mcdsl._exact.rules.by_sympy import closed_form
 
     return closed_form(x, lambda value: numeric.confirms(integral, value, 1e-11))

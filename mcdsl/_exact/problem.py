@@ -10,13 +10,22 @@ import numpy as np
 from attrs import evolve, frozen
 
 from mcdsl._exact.errors import OutOfReachError
-from mcdsl._graph.capture import formula
-from mcdsl._graph.node import Node, constant, evaluate, leaf, leaves, ordered, substitute
+from mcdsl._graph.node import (
+    Node,
+    constant,
+    evaluate,
+    has_opaque,
+    leaf,
+    leaves,
+    ordered,
+    substitute,
+)
 from mcdsl._graph.ops import OPS, as_float, make
+from mcdsl._graph.tracing.capture import formula
 from mcdsl._laws import Choice, Normal, Transformed, Uniform
 from mcdsl._laws.base import Law
-from mcdsl._laws.independent import Independent
 from mcdsl._laws.inputs import fixed_rng
+from mcdsl._laws.joint.independent import Independent
 from mcdsl._laws.scalar import ScalarLaw
 from mcdsl._types import Array
 
@@ -63,7 +72,7 @@ class Problem:
 
     @cached_property
     def is_opaque(self) -> bool:
-        return any(each.op.name == "opaque" for each in ordered([self.node]))
+        return has_opaque([self.node])
 
     @cached_property
     def probes(self) -> dict[Node, Array]:

@@ -7,7 +7,7 @@ from mcdsl._errors import ArgumentError, FunctionError
 from mcdsl._exact.ladder import derive
 from mcdsl._expectation import Expectation
 from mcdsl._graph.ops import as_float, flat, make
-from mcdsl._laws.adapt import as_law
+from mcdsl._laws.adapters.adapt import as_law
 from mcdsl._laws.base import Law
 from mcdsl._laws.inputs import Inputs
 from mcdsl._values import is_sympy, spell

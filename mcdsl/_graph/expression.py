@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mcdsl._graph.codegen import index_text
+from mcdsl._graph.backends.numpy_code import index_text
 from mcdsl._graph.node import Node, evaluate, ordered, substitute
-from mcdsl._graph.traced import Traced
+from mcdsl._graph.tracing.traced import Traced
 from mcdsl._values import spell
 
 _LONGEST = 400

@@ -69,6 +69,11 @@ class Node:
         return self.op.name == "constant"
 
     @property
+    def is_opaque(self) -> bool:
+        """Whether it calls a function as it is, so that no reader can see what it computes."""
+        return self.op.name == "opaque"
+
+    @property
     def value(self) -> Any:
         """A constant's value."""
         return self.params["value"]
@@ -146,6 +151,10 @@ def ordered(roots: Iterable[Node], stop: Collection[Node] = ()) -> list[Node]:
 
 def leaves(roots: Iterable[Node]) -> list[Node]:
     return [node for node in ordered(roots) if node.op is LEAF]
+
+
+def has_opaque(roots: Iterable[Node]) -> bool:
+    return any(node.is_opaque for node in ordered(roots))
 
 
 def rewrite(roots: Sequence[Node], rule: Callable[[Node], Node]) -> list[Node]:

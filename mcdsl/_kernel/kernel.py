@@ -7,10 +7,11 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._errors import FunctionError
-from mcdsl._graph.codegen import Program, allocate
-from mcdsl._kernel.points import Points, Source
+from mcdsl._graph.backends.numpy_code import Program
+from mcdsl._graph.blocks import allocate
+from mcdsl._kernel.accumulators.moments import WATCHED_UNITS, Columns, Moments, measure
+from mcdsl._kernel.points import Points, Supply
 from mcdsl._kernel.streams import Stream
-from mcdsl._moments import WATCHED_UNITS, Columns, Moments, measure
 from mcdsl._types import Array, Shape
 
 _MOST_OUTPUTS_WATCHED_FOR_TAILS = 64
@@ -24,7 +25,7 @@ class Kernel:
 
     Attributes:
         program: computes a unit's columns from the inputs.
-        inputs: the shape and type of each input, which `sources` and `points` fill.
+        inputs: the shape and type of each input, which `supplies` and `points` fill.
         widths: the shape of each of the program's outputs: () for one column, or (k,).
         labels: the stage behind each of those outputs.
         scales: a power of two for each column, where squares would overflow or underflow.
@@ -35,7 +36,7 @@ class Kernel:
 
     program: Program
     inputs: tuple[Form, ...]
-    sources: tuple[Source, ...]
+    supplies: tuple[Supply, ...]
     points: Points
     widths: tuple[Shape, ...]
     labels: tuple[str, ...]
@@ -52,7 +53,7 @@ class Worker:
     def __init__(self, kernel: Kernel, stream: Stream) -> None:
         self.kernel = kernel
         self._compute = kernel.program.load()
-        self._fill = kernel.points.filler(kernel.sources, stream, kernel.block)
+        self._fill = kernel.points.filler(kernel.supplies, stream, kernel.block)
         self._local = threading.local()
 
     def run(self, start: int, stop: int) -> Moments:

@@ -10,7 +10,7 @@ import threading
 
 import numpy as np
 
-from mcdsl._graph.codegen import allocate
+from mcdsl._graph.blocks import allocate
 from mcdsl._types import Array
 
 _CELL_BITS = 11

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from attrs import frozen
 
+from mcdsl._kernel.accumulators.moments import Moments
 from mcdsl._kernel.streams import Stream
 from mcdsl._laws.base import Law, Noise
-from mcdsl._laws.base_noise import fill_noise
-from mcdsl._moments import Moments
+from mcdsl._laws.noise import fill_noise
 from mcdsl._types import Array
 
-Source = Noise | Law | None
+Supply = Noise | Law | None
 """What fills one input of a kernel: base noise, a law's sampler, or None for the points' own."""
 
 Filler = Callable[[Sequence[Array], int], Array]
@@ -76,11 +76,11 @@ class Points:
     def round_up(self, units: int) -> int:
         return max(units, self.least)
 
-    def filler(self, sources: Sequence[Source], stream: Stream, block: int) -> Filler:
+    def filler(self, supplies: Sequence[Supply], stream: Stream, block: int) -> Filler:
         """Prepare to fill blocks of up to `block` units. Threads share the result."""
 
         def fill(inputs: Sequence[Array], start: int) -> Array:
-            fill_at_random(sources, inputs, stream.generator(start))
+            fill_at_random(supplies, inputs, stream.generator(start))
             return np.array([len(inputs[0])])
 
         return fill
@@ -89,12 +89,12 @@ class Points:
         return pool_strata(moments, np.ones(1))
 
 
-def fill_at_random(sources: Sequence[Source], inputs: Sequence[Array], rng: Any) -> None:
-    for source, block in zip(sources, inputs, strict=True):
-        if isinstance(source, Noise):
-            fill_noise(source.kind, rng, block)
-        elif source is not None:
-            np.copyto(block, source.sample(rng, len(block)), casting="same_kind")
+def fill_at_random(supplies: Sequence[Supply], inputs: Sequence[Array], rng: Any) -> None:
+    for supply, block in zip(supplies, inputs, strict=True):
+        if isinstance(supply, Noise):
+            fill_noise(supply.kind, rng, block)
+        elif supply is not None:
+            np.copyto(block, supply.sample(rng, len(block)), casting="same_kind")
 
 
 def pool_strata(moments: Moments, probabilities: Array) -> Pooled:

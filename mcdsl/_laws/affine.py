@@ -91,7 +91,7 @@ class Affine(ScalarLaw):
         return np.where(rising, increasing(), decreasing())
 
     def equivalent(self) -> Law:
-        from mcdsl._laws.transformed import Transformed
+        from mcdsl._laws.from_functions.transformed import Transformed
 
         return Transformed(self._inner, self.f)
 

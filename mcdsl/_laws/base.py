@@ -93,7 +93,7 @@ class Law(Value):
 
     def sample(self, rng: np.random.Generator, n: int) -> Array:
         """`n` independent draws."""
-        from mcdsl._laws.base_noise import draw_noise
+        from mcdsl._laws.noise import draw_noise
 
         if self.noise is None:
             raise NotImplementedError(

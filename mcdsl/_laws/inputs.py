@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from attrs import frozen
 
-from mcdsl._graph.capture import Values, batch_length, capture
 from mcdsl._graph.node import Node, evaluate, leaf
+from mcdsl._graph.tracing.capture import Values, batch_length, capture
 from mcdsl._laws.base import Law
 from mcdsl._limits import check_limit
 from mcdsl._types import Array

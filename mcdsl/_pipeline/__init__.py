@@ -1,1 +1,1 @@
-"""Pipelines: the algebra of stages, and what a user can do with one."""
+"""Stages, pipelines, `>>` and `bind`."""

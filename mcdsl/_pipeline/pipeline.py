@@ -12,11 +12,11 @@ from mcdsl._errors import ArgumentError, PipelineError, suggest
 from mcdsl._estimate.estimate import Estimate
 from mcdsl._laws.base import Law, Placement
 from mcdsl._limits import check_limit
-from mcdsl._pipeline import inspection, running
-from mcdsl._pipeline.phases import Phase
-from mcdsl._pipeline.planning import check_order
 from mcdsl._plan.context import Context
+from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
+from mcdsl._plan.planning import check_order
+from mcdsl._run import entry, inspection
 from mcdsl._types import Array
 from mcdsl._values import Value, is_sympy, spell
 
@@ -92,8 +92,8 @@ class Composable:
             checkpoint: a file that is written at intervals; the same call carries on from it.
             progress: whether to show a bar; by default, on long runs in a terminal or notebook.
         """
-        goal = running.checked_goal(n, abs_tol, rel_tol, level, max_seconds)
-        return running.run(
+        goal = entry.checked_goal(n, abs_tol, rel_tol, level, max_seconds)
+        return entry.run(
             Pipeline(self.stages),
             goal,
             seed=seed,

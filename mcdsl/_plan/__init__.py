@@ -1,1 +1,1 @@
-"""The plan: the slots that stages rewrite, and how a finished plan is compiled and read."""
+"""The plan: the slots that stages rewrite, their pilots, and the lowering to a kernel."""

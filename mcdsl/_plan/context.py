@@ -1,22 +1,28 @@
 """What a stage may use while it rewrites a plan: the budget, pilot runs, and a memory."""
 
+from __future__ import annotations
+
 import zlib
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from attrs import define, field
 
-from mcdsl._engine.driver import work
-from mcdsl._engine.goal import Goal
-from mcdsl._engine.ledger import Account, Ledger
-from mcdsl._engine.runners import Runner
+from mcdsl._kernel.accumulators.moments import Moments
+from mcdsl._kernel.kernel import Kernel
 from mcdsl._kernel.streams import Stream
 from mcdsl._laws.base import Placement
-from mcdsl._moments import Moments
-from mcdsl._plan.estimator import Term
+from mcdsl._plan.average import Average
+from mcdsl._plan.goal import Goal
 from mcdsl._plan.plan import Plan
 from mcdsl._types import Json
+
+if TYPE_CHECKING:
+    from mcdsl._pipeline.pipeline import Stage
+
+PilotRunner = Callable[[Kernel, Stream, int], Moments]
+"""Runs so many units of a kernel, wherever the run's own blocks go."""
 
 
 @define(kw_only=True)
@@ -35,8 +41,8 @@ class Context:
 
     goal: Goal
     stream: Stream
-    runner: Runner
-    stages: Sequence[Any] = ()
+    run_pilot: PilotRunner
+    stages: Sequence[Stage] = ()
     placement: Placement = "random"
     budget: int = 0
     spent: int = 0
@@ -56,12 +62,11 @@ class Context:
         """A generator for a pilot that draws for itself; add what it evaluates to `spent`."""
         return self.pilot_stream(name).generator()
 
-    def pilot(self, plan: Plan, evaluations: int, name: str) -> tuple[Term, Moments]:
+    def pilot(self, plan: Plan, evaluations: int, name: str) -> tuple[Average, Moments]:
         """Run `plan` on draws of its own, for about `evaluations` or the least that it needs."""
-        term = Term(plan)
+        term = Average(plan)
         each = term.evaluations_per_unit
         units = term.units_within(max(evaluations, plan.points.least * each))
-        ledger = Ledger([Account()])
-        work(term.kernel(), self.pilot_stream(name), ledger.accounts[0], units, self.runner)
+        moments = self.run_pilot(term.kernel(), self.pilot_stream(name), units)
         self.spent += units * each
-        return term, ledger.totals()[0]
+        return term, moments

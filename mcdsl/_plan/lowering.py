@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from attrs import field, frozen
 
-from mcdsl._graph.codegen import generate
+from mcdsl._graph.backends.numpy_code import generate
 from mcdsl._graph.node import Node, cost, evaluate, ordered, substitute
 from mcdsl._graph.ops import as_float, flat
-from mcdsl._graph.traced import build
+from mcdsl._graph.tracing.traced import build
+from mcdsl._kernel.accumulators.moments import Columns
 from mcdsl._kernel.kernel import Kernel
 from mcdsl._laws.base import Noise
 from mcdsl._laws.inputs import fixed_rng
 from mcdsl._limits import check_limit
-from mcdsl._moments import Columns
 from mcdsl._plan.plan import Control, Plan
 from mcdsl._plan.sampling import Image, Sampling
 from mcdsl._types import Array
@@ -33,7 +33,7 @@ _COLUMN_COST = 1.0
 
 
 @frozen(eq=False)
-class Part:
+class ColumnGroup:
     """One or more adjacent columns of a unit, as a graph over the feeds."""
 
     name: str
@@ -51,7 +51,7 @@ class Unit:
     """
 
     sampling: Sampling
-    parts: tuple[Part, ...]
+    parts: tuple[ColumnGroup, ...]
     columns: Columns
     controls: tuple[Control, ...]
     probed: dict[str, Any] = field(factory=dict)
@@ -65,7 +65,7 @@ class Unit:
         """Rough nanoseconds for one unit."""
         drawing = sum(
             feed.leaf.size
-            * (_NOISE_COST[feed.source.kind] if isinstance(feed.source, Noise) else _SAMPLER_COST)
+            * (_NOISE_COST[feed.supply.kind] if isinstance(feed.supply, Noise) else _SAMPLER_COST)
             for feed in self.sampling.feeds
         )
         measuring = self.columns.total * (_COLUMN_COST + 0.05 * self.columns.total)
@@ -87,9 +87,10 @@ def unit_of(plan: Plan) -> Unit:
     count = len(plan.integrand.nodes)
     results = _less_offsets(averaged[:count], averaged[count:], controls)
     plain = [_root_weighted(node, sampling.images[0]) for node in per_image[0][:count]]
-    parts = [Part("y", plan.label, node) for node in results]
+    parts = [ColumnGroup("y", plan.label, node) for node in results]
     parts += [
-        Part("control", c.label, node) for c, node in zip(controls, averaged[count:], strict=True)
+        ColumnGroup("control", c.label, node)
+        for c, node in zip(controls, averaged[count:], strict=True)
     ]
     fitted = slice(outputs, outputs + sum(c.node.size for c in controls if c.fitting != "fixed"))
     total = sum(part.node.size for part in parts)
@@ -97,7 +98,7 @@ def unit_of(plan: Plan) -> Unit:
         return Unit(
             sampling, tuple(parts), Columns(outputs, fitted, slice(0, outputs), total), controls
         )
-    parts += [Part("plain", plan.label, node) for node in plain]
+    parts += [ColumnGroup("plain", plan.label, node) for node in plain]
     columns = Columns(outputs, fitted, slice(total, total + outputs), total + outputs)
     return Unit(sampling, tuple(parts), columns, controls)
 
@@ -170,7 +171,7 @@ def lower(plan: Plan, unit: Unit) -> Kernel:
     return Kernel(
         program=generate(inputs, [(part.name, part.node) for part in unit.parts], roomy=True),
         inputs=tuple((node.shape, node.dtype) for node in inputs),
-        sources=tuple(feed.source for feed in feeds),
+        supplies=tuple(feed.supply for feed in feeds),
         points=plan.points,
         widths=tuple(part.node.shape for part in unit.parts),
         labels=tuple(part.label for part in unit.parts),

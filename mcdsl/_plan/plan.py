@@ -7,19 +7,20 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from mcdsl._errors import FunctionError, Note, PipelineError
+from mcdsl._estimate.reading import Reading
 from mcdsl._estimate.summary import Layout
 from mcdsl._expectation import Expectation
-from mcdsl._graph.capture import Values
 from mcdsl._graph.node import Node, evaluate
+from mcdsl._graph.tracing.capture import Values
 from mcdsl._kernel.points import Points
 from mcdsl._laws.inputs import Inputs
 from mcdsl._limits import check_limit
+from mcdsl._plan.estimator import Estimator
 from mcdsl._plan.sampling import Sampling
 from mcdsl._types import Array
 
 if TYPE_CHECKING:
-    from mcdsl._plan.estimator import Estimator
-    from mcdsl._plan.readout import Reading
+    from mcdsl._pipeline.pipeline import Stage
 
 
 @frozen(eq=False)
@@ -64,10 +65,10 @@ class Plan:
     points: Points = field(factory=Points)
     controls: tuple[Control, ...] = ()
     label: str = "Sample"
-    target: Callable[["Reading"], "Reading"] | None = None
+    target: Callable[[Reading], Reading] | None = None
     plain_std: Callable[[Array], Array] | None = None
-    estimator: Callable[["Plan"], "Estimator"] | None = None
-    stages: tuple[Any, ...] = ()
+    estimator: Callable[["Plan"], Estimator] | None = None
+    stages: tuple["Stage", ...] = ()
     steps: tuple[str, ...] = ()
     notes: tuple[Note, ...] = ()
 

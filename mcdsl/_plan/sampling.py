@@ -6,11 +6,11 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from mcdsl._errors import PipelineError
-from mcdsl._graph.capture import formula
-from mcdsl._graph.codegen import allocate
+from mcdsl._graph.blocks import allocate
 from mcdsl._graph.node import Node, leaf, substitute
 from mcdsl._graph.ops import make
-from mcdsl._kernel.points import Source, fill_at_random
+from mcdsl._graph.tracing.capture import formula
+from mcdsl._kernel.points import Supply, fill_at_random
 from mcdsl._laws.base import Law, Noise, normal_to_uniform
 from mcdsl._types import Array, Shape
 
@@ -22,7 +22,7 @@ class Feed:
     """A leaf that the points fill, on behalf of the input `owner` if of any."""
 
     leaf: Node
-    source: Source
+    supply: Supply
     owner: Node | None = None
 
 
@@ -55,10 +55,10 @@ class Sampling:
     missed: Mapping[Node, Array] = field(factory=dict)
 
     @classmethod
-    def of(cls, sources: Mapping[Node, Source]) -> "Sampling":
-        """Each input drawn from its own source."""
-        feeds = tuple(Feed(node, source, node) for node, source in sources.items())
-        return cls(feeds, (Image({node: node for node in sources}),))
+    def of(cls, supplies: Mapping[Node, Supply]) -> "Sampling":
+        """Each input drawn from its own supply."""
+        feeds = tuple(Feed(node, supply, node) for node, supply in supplies.items())
+        return cls(feeds, (Image({node: node for node in supplies}),))
 
     @property
     def weighted(self) -> bool:
@@ -74,7 +74,7 @@ class Sampling:
         """The same sampling with these inputs (by default, all) drawn as transforms of noise."""
         feeds, replacements = [], {}
         for feed in self.feeds:
-            law = feed.source
+            law = feed.supply
             if isinstance(law, Law) and (owners is None or feed.owner in owners):
                 if law.noise is None:
                     raise PipelineError(
@@ -95,7 +95,7 @@ class Sampling:
             [
                 feed.owner
                 for feed in self.feeds
-                if feed.owner and isinstance(feed.source, Law) and not feed.source.has_sampler
+                if feed.owner and isinstance(feed.supply, Law) and not feed.supply.has_sampler
             ],
         )
 
@@ -104,11 +104,11 @@ class Sampling:
     ) -> dict[Node, Array]:
         """Values for the feeds at random, or made from the given source of normals."""
         inputs = [allocate(n, feed.leaf.shape, feed.leaf.dtype) for feed in self.feeds]
-        sources = [feed.source or Noise("uniform", feed.leaf.shape) for feed in self.feeds]
+        supplies = [feed.supply or Noise("uniform", feed.leaf.shape) for feed in self.feeds]
         with np.errstate(all="ignore"):
-            fill_at_random(sources, inputs, rng)
+            fill_at_random(supplies, inputs, rng)
             if normals is not None:
-                _refill(sources, inputs, normals)
+                _refill(supplies, inputs, normals)
         return {feed.leaf: values for feed, values in zip(self.feeds, inputs, strict=True)}
 
 
@@ -122,11 +122,11 @@ def noise_leaf(name: str, noise: Noise) -> Node:
     return leaf(f"{'z' if noise.kind == 'normal' else 'u'}_{name}", noise.shape, role="noise")
 
 
-def _refill(sources: Sequence[Source], inputs: Sequence[Array], normals: Normals) -> None:
-    for source, block in zip(sources, inputs, strict=True):
-        if isinstance(source, Noise):
-            drawn = normals(source.shape)
-            is_normal = source.kind == "normal"
+def _refill(supplies: Sequence[Supply], inputs: Sequence[Array], normals: Normals) -> None:
+    for supply, block in zip(supplies, inputs, strict=True):
+        if isinstance(supply, Noise):
+            drawn = normals(supply.shape)
+            is_normal = supply.kind == "normal"
             block[...] = drawn if is_normal else np.maximum(normal_to_uniform(drawn), 2**-53)
-        elif source is not None and source.noise is not None:
-            block[...] = source.from_normal(normals(source.noise.shape))
+        elif supply is not None and supply.noise is not None:
+            block[...] = supply.from_normal(normals(supply.noise.shape))

@@ -1,1 +1,1 @@
-"""The stages. Each is one file that rewrites slots of a plan."""
+"""The stages. Each rewrites slots of a plan."""

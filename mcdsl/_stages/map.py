@@ -3,10 +3,10 @@
 from typing import Any, ClassVar
 
 from mcdsl._errors import ArgumentError
-from mcdsl._graph.capture import capture
-from mcdsl._pipeline.phases import Phase
+from mcdsl._graph.tracing.capture import capture
 from mcdsl._pipeline.pipeline import Stage, require_function
 from mcdsl._plan.context import Context
+from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
 from mcdsl._values import spell, value_class
 

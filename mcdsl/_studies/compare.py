@@ -7,17 +7,17 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._errors import ArgumentError, McdslError, MissingExtraError, Note, suggest
+from mcdsl._estimate.display.html import notes_html, ratio_text
+from mcdsl._estimate.display.table import html_table, markdown_table, markdown_text, text_table
+from mcdsl._estimate.display.text import describe
 from mcdsl._estimate.doubts import variance_ratio
 from mcdsl._estimate.estimate import Estimate, UnknownOutputError
-from mcdsl._estimate.html import notes_html, ratio_text
-from mcdsl._estimate.table import html_table, markdown_table, markdown_text, text_table
-from mcdsl._estimate.text import describe
 from mcdsl._kernel.kernel import Worker
 from mcdsl._kernel.streams import Stream
-from mcdsl._pipeline.inspection import planned
 from mcdsl._pipeline.pipeline import Composable
-from mcdsl._pipeline.running import checked_seed
-from mcdsl._plan.estimator import estimator_of
+from mcdsl._plan.average import estimator_of
+from mcdsl._run.entry import checked_seed
+from mcdsl._run.inspection import planned
 
 _WARM_UP_EVALUATIONS = 2**14
 _COLUMNS = (

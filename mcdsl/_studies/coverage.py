@@ -7,13 +7,13 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._errors import ArgumentError, ReliabilityWarning
+from mcdsl._estimate.display.text import describe
 from mcdsl._estimate.intervals import interval
 from mcdsl._estimate.summary import Layout, Summary
-from mcdsl._estimate.text import describe
 from mcdsl._kernel.streams import Stream
 from mcdsl._laws.scalar import numeric
 from mcdsl._pipeline.pipeline import Composable
-from mcdsl._pipeline.running import checked_seed
+from mcdsl._run.entry import checked_seed
 from mcdsl._studies.compare import uninterrupted
 from mcdsl._values import whole_number
 

@@ -7,15 +7,15 @@ import numpy as np
 
 from mcdsl._errors import ArgumentError, McdslError
 from mcdsl._estimate.summary import Layout
-from mcdsl._graph.capture import Values
 from mcdsl._graph.node import evaluate
-from mcdsl._pipeline.inspection import planned
-from mcdsl._pipeline.phases import Phase
+from mcdsl._graph.tracing.capture import Values
 from mcdsl._pipeline.pipeline import Composable
-from mcdsl._pipeline.planning import require_source
+from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import require_real
-from mcdsl._stages.control_variate import ControlVariate
-from mcdsl._stages.sample import Sample
+from mcdsl._plan.planning import require_source
+from mcdsl._run.inspection import planned
+from mcdsl._stages.sources.sample import Sample
+from mcdsl._stages.techniques.control_variate import ControlVariate
 from mcdsl._types import Array
 from mcdsl._values import spell, whole_number
 from mcdsl.plot._axes import (

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from mcdsl._errors import ArgumentError, McdslError, ReliabilityWarning
+from mcdsl._estimate.display.html import ratio_text
 from mcdsl._estimate.estimate import Estimate
-from mcdsl._estimate.html import ratio_text
 from mcdsl._pipeline.pipeline import Composable
 from mcdsl._values import real_number, spell
 from mcdsl.plot._axes import (

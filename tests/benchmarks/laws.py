@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.stats import sampling
 
 from mcdsl import Beta, Binomial, Choice, Gamma, Poisson, StudentT
-from mcdsl._laws.adapt import as_law
+from mcdsl._laws.adapters.adapt import as_law
 from tests.benchmarks.harness import interleaved
 
 N = 2**15

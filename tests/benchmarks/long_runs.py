@@ -19,11 +19,11 @@ import numpy as np
 import psutil
 
 from mcdsl import GBM, Antithetic, ControlVariate, Map, Sample
-from mcdsl._engine.executors import Remote
 from mcdsl._plan import lowering
+from mcdsl._run.executors.remote import Remote
 from tests.benchmarks.harness import in_new_process, interleaved, report
-from tests.runs.kinds import CALL, bits, terminal
-from tests.runs.test_tolerance import PROBLEMS
+from tests.kinds import CALL, bits, terminal
+from tests.run.test_tolerance import PROBLEMS
 from tests.support import covers, over_seeds
 
 PIPELINE = CALL >> Antithetic() >> ControlVariate(terminal)

@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from mcdsl import GBM, SDE, ControlVariate, Map, Sample, Sobol
-from mcdsl._engine.runners import usable_cores
+from mcdsl._run.executors.threads import usable_cores
 from tests.benchmarks.harness import in_new_process, interleaved, report
 
 FIXINGS, STEPS = 64, 252

@@ -6,7 +6,7 @@ import markdown
 import pytest
 from markdown_it import MarkdownIt
 
-from mcdsl._recipes import page, stamp
+from mcdsl._cli.gallery import page, stamp
 from tests.cli.samples import IMPORTS, LONE, SQUARE
 
 

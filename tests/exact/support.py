@@ -1,5 +1,5 @@
 from mcdsl._exact import derive
-from mcdsl._laws.adapt import as_law
+from mcdsl._laws.adapters.adapt import as_law
 from mcdsl._laws.inputs import Inputs
 
 

@@ -11,7 +11,8 @@ import pytest
 import sympy
 
 from mcdsl import expectation
-from mcdsl._exact import child, general
+from mcdsl._exact import sympy_process
+from mcdsl._exact.rules import by_sympy
 from tests.exact.known_means import U
 
 
@@ -50,13 +51,15 @@ def test_an_endless_task_is_stopped_and_leaves_no_process():
     before = set(psutil.Process().children(recursive=True))
     endless = sympy.Pow(3, sympy.Pow(9, 10, evaluate=False), evaluate=False)
     with ThreadPoolExecutor(1) as pool:
-        assert pool.submit(child.evaluated, endless, "value", 0.2).result(timeout=15) is None
+        assert (
+            pool.submit(sympy_process.evaluated, endless, "value", 0.2).result(timeout=15) is None
+        )
     assert set(psutil.Process().children(recursive=True)) <= before
 
 
 def test_a_wrong_formula_is_not_used(monkeypatch):
     wrong = sympy.Rational(7, 16)
-    monkeypatch.setattr(general, "evaluated", lambda *_: (wrong, wrong.evalf()))
+    monkeypatch.setattr(by_sympy, "evaluated", lambda *_: (wrong, wrong.evalf()))
     mean = expectation(lambda u: np.tanh(u) + 0.0 * u, U)
     assert (mean.method, mean.expr) == ("numeric", None)
     assert mean.value == pytest.approx(math.log(math.cosh(1)), rel=1e-13)
@@ -64,7 +67,7 @@ def test_a_wrong_formula_is_not_used(monkeypatch):
 
 def test_a_formula_replaces_a_rough_number(monkeypatch):
     right = (sympy.sqrt(120) + sympy.sqrt(280)) / 10 + sympy.log(sympy.cosh(1))
-    monkeypatch.setattr(general, "evaluated", lambda *_: (right, right.evalf()))
+    monkeypatch.setattr(by_sympy, "evaluated", lambda *_: (right, right.evalf()))
     mean = expectation(lambda u: np.abs(u - 0.3) ** -0.5 + np.tanh(u), U)
     assert (mean.method, mean.error) == ("symbolic", 0)
     assert mean.value == pytest.approx(float(right), rel=1e-15)

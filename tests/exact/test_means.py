@@ -20,17 +20,10 @@ from mcdsl import (
     Uniform,
     expectation,
 )
-from mcdsl._exact import (
-    NoMeanError,
-    UnderivedError,
-    cache,
-    derive,
-    gaussian,
-    general,
-    moments,
-    reals,
-)
-from mcdsl._exact.elementwise import _RULES
+from mcdsl._exact import NoMeanError, UnderivedError, cache, derive
+from mcdsl._exact.algebra import reals
+from mcdsl._exact.algebra.elementwise import _RULES
+from mcdsl._exact.rules import by_sympy, gaussian, partial_moments
 from tests.exact.known_means import BY_QUADRATURE, BY_RULES, NO_MEAN, U, Z, hinge, path, terminal
 from tests.exact.support import derived, traced
 
@@ -48,7 +41,7 @@ def test_rules_give_the_right_number_and_a_formula_for_it(name):
 
 @pytest.mark.parametrize("name", BY_QUADRATURE)
 def test_quadrature_is_within_its_stated_error(name, monkeypatch):
-    monkeypatch.setattr(general, "evaluated", lambda *_: None)
+    monkeypatch.setattr(by_sympy, "evaluated", lambda *_: None)
     f, law, truth = BY_QUADRATURE[name]
     mean = derived(f, law)
     assert abs(mean.value - truth) <= mean.error + 1e-10 * abs(truth)
@@ -171,7 +164,7 @@ def test_a_wrong_rule_is_caught_by_its_check(monkeypatch, broken):
         monkeypatch.setattr(gaussian.GaussianTerm, "mean", lambda t: right(t) * 1_000_001 / 10**6)
     elif broken == "table":
         law, truth = Exponential(), 1
-        monkeypatch.setitem(moments._RULES, Exponential, lambda *_: reals.HALF)
+        monkeypatch.setitem(partial_moments._RULES, Exponential, lambda *_: reals.HALF)
     else:
         monkeypatch.setitem(_RULES, "maximum", _RULES["minimum"])
     with pytest.raises(UnderivedError):

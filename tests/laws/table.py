@@ -28,8 +28,8 @@ from mcdsl import (
     Uniform,
     Weibull,
 )
-from mcdsl._laws.adapt import as_law
-from mcdsl._laws.domain import Domain
+from mcdsl._laws.adapters.adapt import as_law
+from mcdsl._laws.builtin.domain import Domain
 from tests.support import FALSE_ALARM
 
 x = sympy.Symbol("x")

@@ -13,7 +13,7 @@ from scipy import special, stats
 from scipy.stats._distr_params import distcont, distdiscrete
 
 from mcdsl import ArgumentError, Choice, Gamma, Map, Normal, Poisson, Sample, Weibull
-from mcdsl._laws.adapt import as_law
+from mcdsl._laws.adapters.adapt import as_law
 from tests.laws.table import fits
 from tests.support import Z_LIMIT, assert_agrees
 

@@ -14,8 +14,8 @@ import pytest
 from scipy import integrate, stats
 
 from mcdsl import Sobol
-from mcdsl._recipes.expected import entry_for, truth_of
-from mcdsl._recipes.loading import open_recipe
+from mcdsl._cli.recipes.expected import entry_for, truth_of
+from mcdsl._cli.recipes.loading import open_recipe
 from tests.support import (
     FALSE_ALARM,
     Z_LIMIT,

@@ -1,0 +1,1 @@
+"""The pages that `mcdsl docs` makes from recipes."""

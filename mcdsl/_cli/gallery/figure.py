@@ -1,0 +1,95 @@
+"""The one figure that sums up a recipe's results."""
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mcdsl import plot
+from mcdsl._cli.recipes.errors import UsageError
+from mcdsl._cli.recipes.loading import LONE_NAME
+from mcdsl._cli.recipes.results import Result
+from mcdsl._errors import import_extra
+
+_MOST_PANELS = 12
+_WIDTH, _ROW_HEIGHT, _PANEL_HEIGHT = 7.0, 0.32, 0.85
+_STABLE_SVG = {"svg.hashsalt": "mcdsl", "svg.fonttype": "none"}
+
+
+def check_plot_path(path: Path) -> None:
+    """Refuse before the run what could not be saved after it."""
+    canvas = import_extra("matplotlib.backend_bases", "plot").FigureCanvasBase
+    if path.suffix[1:].lower() not in canvas.get_supported_filetypes():
+        raise UsageError(f"--plot {path}: end the name in .png, .svg or .pdf.")
+    if not path.parent.is_dir():
+        raise UsageError(f"--plot {path}: there is no folder {path.parent}.")
+
+
+def save_figure(results: Sequence[Result], title: str, path: Path) -> None:
+    figure = _figure(results)
+    figure.suptitle(title, parse_math=False)
+    figure.savefig(path, dpi=150)
+
+
+def figure_as_svg(results: Sequence[Result]) -> str:
+    """The same text on every run, whatever the user's matplotlib settings."""
+    text = io.StringIO()
+    with import_extra("matplotlib.style", "plot").context(["default", _STABLE_SVG]):
+        blank = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+        _figure(results).savefig(text, format="svg", metadata=blank)
+    return text.getvalue()
+
+
+def _figure(results: Sequence[Result]) -> Any:
+    """The convergence of a lone estimate, or else a panel of intervals for each target."""
+    figure = import_extra("matplotlib.figure", "plot").Figure(layout="constrained")
+    first = results[0]
+    if len(results) == 1 and len(first.labels) == 1:
+        figure.set_size_inches(_WIDTH, 3.6)
+        plot.convergence(first.estimate, expected=_known(first, 0), ax=figure.subplots())
+        return figure
+    panels = [
+        (group, place) for group in _by_target(results) for place in range(len(group[0].labels))
+    ]
+    if len(panels) > _MOST_PANELS:
+        figure.supxlabel(f"The first {_MOST_PANELS} of {len(panels)} outputs", fontsize="medium")
+        panels = panels[:_MOST_PANELS]
+    rows = [len(group) + 0.6 for group, _ in panels]
+    figure.set_size_inches(_WIDTH, _ROW_HEIGHT * sum(rows) + _PANEL_HEIGHT * len(rows) ** 0.8)
+    axes = figure.subplots(len(panels), squeeze=False, height_ratios=rows)[:, 0]
+    for ax, (group, place) in zip(axes, panels, strict=True):
+        label = group[0].labels[place]
+        estimates = {_row_name(each.name, label): _output(each, place) for each in group}
+        plot.comparison(estimates, expected=_known(group[0], place), ax=ax)
+        if ax is not axes[-1]:
+            ax.set_xlabel("")
+    return figure
+
+
+def _by_target(results: Sequence[Result]) -> list[list[Result]]:
+    groups: list[list[Result]] = []
+    for result in results:
+        group = next((each for each in groups if result.shares_target(each[0])), None)
+        if group is None:
+            groups.append([result])
+        else:
+            group.append(result)
+    return groups
+
+
+def _row_name(pipeline: str, output: str) -> str:
+    return (
+        output if pipeline == LONE_NAME and output else ": ".join(filter(None, [pipeline, output]))
+    )
+
+
+def _output(result: Result, place: int) -> Any:
+    shape = np.shape(result.estimate.value)
+    return result.estimate[np.unravel_index(place, shape)] if shape else result.estimate
+
+
+def _known(result: Result, place: int) -> float | None:
+    value = float(result.truth.value[place])
+    return None if np.isnan(value) else value

@@ -1,1 +1,0 @@
-"""The engine: it runs blocks in parallel and merges their moments in a fixed order."""

@@ -1,0 +1,1 @@
+"""Estimates and tables as text, Markdown and HTML."""

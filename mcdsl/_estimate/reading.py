@@ -1,0 +1,32 @@
+"""What the read-out gives, before it becomes an estimate."""
+
+from attrs import evolve, frozen
+
+from mcdsl._errors import Note
+from mcdsl._estimate.summary import FittedControl, Layout, Summary
+from mcdsl._types import Array
+
+
+@frozen(eq=False, kw_only=True)
+class Reading:
+    """What a plan's moments say.
+
+    Attributes:
+        correlation: between the outputs' errors. `plain_correlation` is plain Monte Carlo's.
+        coefficients: for each of the plan's controls, of shape (outputs, size).
+        tables: text to print under the estimate.
+    """
+
+    summary: Summary
+    layout: Layout
+    correlation: Array
+    plain_correlation: Array
+    coefficients: tuple[Array, ...] = ()
+    controls: tuple[FittedControl, ...] = ()
+    notes: tuple[Note, ...] = ()
+    tables: tuple[str, ...] = ()
+
+
+def with_pilots(reading: Reading, spent: int) -> Reading:
+    summary = evolve(reading.summary, evaluations=reading.summary.evaluations + spent)
+    return evolve(reading, summary=summary)

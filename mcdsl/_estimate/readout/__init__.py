@@ -1,0 +1,1 @@
+"""From what the workers returned to a summary."""

@@ -1,0 +1,1 @@
+"""Means by numerical integration."""

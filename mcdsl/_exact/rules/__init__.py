@@ -1,0 +1,1 @@
+"""Closed forms for the means of terms."""

@@ -1,0 +1,1 @@
+"""What a worker returns for a block, in a form that merges."""

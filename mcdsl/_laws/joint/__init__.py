@@ -1,0 +1,1 @@
+"""Laws of vectors whose coordinates differ or depend on each other."""

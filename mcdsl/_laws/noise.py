@@ -1,0 +1,130 @@
+"""Filling blocks with standard normals and uniforms."""
+
+import functools
+import math
+import threading
+
+import numpy as np
+
+from mcdsl._graph.blocks import allocate
+from mcdsl._laws.base import Noise
+from mcdsl._types import Array
+
+_TILE = 2**18
+_FEWEST_FOR_BOX_MULLER = 1024
+_FEWEST_COORDINATES_FOR_SINGLES = 32
+_COARSE_WORDS = 2**12
+# Cells wide enough that single precision cannot round a cosine to 0.
+_SINGLE_ANGLE_BITS = 22
+_scratch = threading.local()
+
+
+@functools.cache
+def has_vector_tan() -> bool:
+    """Whether numpy has SIMD `tan` and `log` here; only then does Box–Muller beat the ziggurat."""
+    found = np.lib.introspect.opt_func_info("^tan$", "float64").get("tan", {})
+    targets = [each["current"] for each in found.values()]
+    return any("AVX512" in target or "X86_V4" in target for target in targets)
+
+
+def draw_noise(noise: Noise, rng: np.random.Generator, n: int) -> Array:
+    block = allocate(n, noise.shape)
+    fill_noise(noise.kind, rng, block)
+    return block
+
+
+def fill_noise(kind: str, rng: np.random.Generator, block: Array) -> None:
+    """Fill a block made by `allocate`."""
+    values = block.reshape(-1, order="F")
+    if kind == "uniform":
+        rng.random(out=values)
+        # The generator can give 0, whose quantile may be infinite.
+        if not values.all():
+            values[values == 0] = 2**-53
+        return
+    wide = len(values) >= _FEWEST_COORDINATES_FOR_SINGLES * len(block)
+    if len(values) < _FEWEST_FOR_BOX_MULLER or not (wide or has_vector_tan()):
+        rng.standard_normal(out=values)
+        return
+    method = _single_box_muller if wide else _box_muller
+    paired = len(values) - len(values) % 2
+    for start in range(0, paired, _TILE):
+        method(rng, values[start : min(start + _TILE, paired)])
+    if paired < len(values):
+        values[-1] = rng.standard_normal()
+
+
+def _random_cells(
+    rng: np.random.Generator, radius: Array, angle: Array, angle_bits: int = 31
+) -> None:
+    """Uniforms on (0, 2^32) and on (-2^31, 2^31), from 64 random bits for each pair."""
+    words = rng.integers(2**64, size=len(radius), dtype=np.uint64).view(np.uint32)
+    coarse, turns = words[: len(radius)], words[len(radius) :]
+    # The middles of the cells keep both the radius and the sine off 0.
+    if angle_bits < 31:
+        coarse |= 1
+        turns &= 2**32 - 2 ** (32 - angle_bits)
+        turns |= 2 ** (31 - angle_bits)
+    else:
+        words |= 1
+    np.copyto(radius, coarse, casting="unsafe")
+    np.copyto(angle, turns.view(np.int32), casting="unsafe")
+    if coarse.min() < _COARSE_WORDS:
+        # 31 bits would end the tail at 6.7, so the rarest radii are drawn again more finely.
+        rare = np.flatnonzero(coarse < _COARSE_WORDS)
+        radius[rare] = (1 - rng.random(len(rare))) * _COARSE_WORDS
+
+
+def _box_muller(rng: np.random.Generator, values: Array) -> None:
+    """With t the tangent of half the angle, the pair is r(1 - t²)/(1 + t²) and 2rt/(1 + t²)."""
+    if not hasattr(_scratch, "tile"):
+        _scratch.tile = allocate(_TILE // 2, ())
+    half = len(values) // 2
+    radius, tangent, scale = values[:half], values[half:], _scratch.tile[:half]
+    _random_cells(rng, radius, tangent)
+    np.multiply(radius, 2.0**-32, radius)
+    np.log(radius, radius)
+    np.multiply(radius, -2.0, radius)
+    np.sqrt(radius, radius)
+    np.multiply(tangent, np.pi * 2**-32, tangent)
+    np.tan(tangent, tangent)
+    np.square(tangent, scale)
+    np.add(scale, 1.0, scale)
+    np.divide(radius, scale, scale)
+    np.add(scale, scale, scale)
+    np.multiply(tangent, scale, tangent)
+    np.subtract(scale, radius, radius)
+
+
+def _single_box_muller(rng: np.random.Generator, values: Array) -> None:
+    """Box–Muller in single precision, for paths and long vectors.
+
+    Each normal is right to about 1e-6, and their moments to 1e-7, which no run of wide random
+    draws can resolve.
+    """
+    if not hasattr(_scratch, "singles"):
+        _scratch.singles = [allocate(_TILE // 2, (), np.float32) for _ in range(3)]
+    half = len(values) // 2
+    radius, angle, cosine = (tile[:half] for tile in _scratch.singles)
+    _random_cells(rng, radius, angle, angle_bits=_SINGLE_ANGLE_BITS)
+    # The largest cells round up to 2^32, and must not give a radius of 0.
+    radius *= 2**-32 * (1 - 2**-24)
+    np.log2(radius, radius)
+    radius *= -2 * math.log(2)
+    np.sqrt(radius, radius)
+    if has_vector_tan():
+        angle *= np.pi * 2**-32
+        np.tan(angle, angle)
+        np.square(angle, cosine)
+        cosine += 1
+        np.divide(radius, cosine, cosine)
+        cosine += cosine
+        angle *= cosine
+        cosine -= radius
+    else:
+        angle *= np.pi * 2**-31
+        np.cos(angle, cosine)
+        np.sin(angle, angle)
+        cosine *= radius
+        angle *= radius
+    values[:half], values[half:] = cosine, angle

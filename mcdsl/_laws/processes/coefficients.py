@@ -1,0 +1,244 @@
+"""From the drift or diffusion that a user wrote to a node over the time and the state."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+from attrs import evolve, frozen
+
+from mcdsl._errors import ArgumentError, FunctionError, McdslError, Note
+from mcdsl._graph.node import Node, Op, constant, evaluate, leaf
+from mcdsl._graph.ops import as_float
+from mcdsl._graph.tracing.capture import Values, batch_length, capture
+from mcdsl._graph.tracing.traced import Traced, UntraceableError, trace
+from mcdsl._laws.inputs import fixed_rng
+from mcdsl._laws.processes.grid import Grid
+from mcdsl._laws.processes.time_loop import TIME
+from mcdsl._laws.scalar import numeric
+from mcdsl._types import Array, Function, Shape
+from mcdsl._values import is_sympy, spell
+
+_PROBED_TIMES = 4
+_CALL_COST = 5.0
+_LOOP_COST = 500.0
+
+
+@frozen(eq=False)
+class Probe:
+    """The state's leaf, with a few states near the start and a few times to try functions on."""
+
+    state: Node
+    states: Array
+    times: tuple[float, ...]
+
+    @classmethod
+    def of(cls, start: Any, grid: Grid) -> "Probe":
+        shape = np.shape(start)
+        shares = 0.1 * fixed_rng(6).random((batch_length([shape], 23), *shape))
+        # Towards zero or upwards from it, where square roots and logarithms stay defined.
+        states = np.where(start == 0, shares, start * (1 - shares))
+        places = np.unique(np.linspace(0, grid.steps - 1, _PROBED_TIMES).astype(int))
+        return cls(leaf("x", shape, role="state"), states, tuple(grid.starts[places].tolist()))
+
+    def values(self, nodes: list[Node], time: float) -> list[Array]:
+        return evaluate(nodes, {self.state: self.states, TIME: np.full(len(self.states), time)})
+
+
+@frozen(eq=False)
+class Coefficient:
+    """`function(t, x)` for one time and a batch of states, with a value for every draw.
+
+    Attributes:
+        looped: whether it takes one number at a time.
+    """
+
+    function: Function
+    label: str
+    looped: bool = False
+
+    @classmethod
+    def of(cls, given: Any, label: str) -> "Coefficient":
+        return cls(_as_function(given, label), label)
+
+    def batch(self, time: Any, states: Any) -> Any:
+        """The result with a batch axis, for arrays or their traced stand-ins."""
+        if self.looped:
+            return np.array([self.function(time, each) for each in states.tolist()])
+        if states.shape[1:] == (len(states),):
+            # A batch as long as the state could not be told from a list of components.
+            return self.batch(time, np.concatenate([states, states[:1]]))[:-1]
+        return _with_batch_axis(self.function(time, states), states)
+
+    def __call__(self, time: Any, states: Array) -> Array:
+        copy = np.array(states, order="C")
+        time = float(np.ravel(time[:1] if np.ndim(time) else time)[0])
+        try:
+            return np.asarray(self.batch(time, copy)).astype(float, casting="same_kind")
+        except McdslError:
+            raise
+        except Exception as error:
+            if not self.looped and states.ndim == 1:
+                return evolve(self, looped=True)(time, states)
+            raise FunctionError(
+                f"{self.label} raised {type(error).__name__} at t = {time:.6g}: {error}. Make it "
+                "give a real number for every state that a step can reach."
+            ) from error
+
+
+def _with_batch_axis(result: Any, states: Any) -> Any:
+    draws = len(states)
+    if isinstance(result, list | tuple) and states.ndim > 1 and len(result) != draws:
+        return _stacked(result, states[:, 0])
+    if isinstance(result, Traced):
+        return result
+    result = np.asarray(result)
+    if result.shape[:1] == (draws,):
+        return result
+    if states.ndim == 1 and result.ndim:
+        return result
+    return np.broadcast_to(result, (draws, *(result.shape or states.shape[1:])))
+
+
+def _stacked(parts: Any, like: Any) -> Any:
+    """Nested lists of numbers and batches as one batch."""
+    if not isinstance(parts, list | tuple):
+        return parts if np.ndim(parts) or isinstance(parts, Traced) else np.full(len(like), parts)
+    return np.stack([_stacked(part, like) for part in parts], axis=1)
+
+
+def require_coefficient(given: Any, label: str) -> None:
+    """Refuse what is neither a constant, a formula nor a function of (t, x)."""
+    if _holds_sympy(given):
+        return
+    if not callable(given):
+        numeric(given, f"{label}, if not a function of (t, x),")
+        return
+    try:
+        inspect.signature(given).bind(0.0, 0.0)
+        fits = not isinstance(given, np.ufunc) or given.nin == 2
+    except TypeError:
+        fits = False
+    except ValueError:
+        fits = not isinstance(given, np.ufunc) or given.nin == 2
+    if not fits:
+        raise ArgumentError(
+            f"{label} must take the time and the state, as in lambda t, x: -x, and "
+            f"{spell(given)} does not."
+        )
+
+
+def _holds_sympy(given: Any) -> bool:
+    return any(map(_holds_sympy, given)) if isinstance(given, list | tuple) else is_sympy(given)
+
+
+def _as_function(given: Any, label: str) -> Function:
+    if _holds_sympy(given):
+        return lambda t, x: _formula(given, t, x, label)
+    if isinstance(given, np.vectorize) and given.otypes is None and not given.signature:
+        # np.vectorize would cast every result to the type of the first.
+        return np.vectorize(given.pyfunc, otypes=[float])
+    if callable(given):
+        function: Function = given
+        return function
+    value = np.asarray(given, dtype=float)
+    return lambda t, x: value
+
+
+def _formula(given: Any, t: Any, x: Any, label: str) -> Any:
+    import sympy
+
+    from mcdsl._graph.tracing.from_sympy import to_numpy
+
+    named = {"t": t, "x": x}
+    if isinstance(given, sympy.Lambda):
+        if len(given.variables) != 2:
+            raise ArgumentError(f"{label} must take the time and the state: Lambda((t, x), ...).")
+        named, given = dict(zip(map(str, given.variables), (t, x), strict=True)), given.expr
+
+    def visit(part: Any) -> Any:
+        if isinstance(part, sympy.MatrixBase):
+            part = list(part) if part.cols == 1 else part.tolist()
+        if isinstance(part, list | tuple | sympy.Tuple):
+            return [visit(each) for each in part]
+        if not is_sympy(part):
+            return part
+        symbols = [each for each in part.free_symbols if str(each) in named]
+        return to_numpy(part, {each: named[str(each)] for each in symbols})
+
+    return visit(given)
+
+
+def coefficient_node(
+    given: Any, label: str, probe: Probe, may_be_matrix: bool = False
+) -> tuple[Node, tuple[Note, ...]]:
+    """A constant or a graph over `TIME` and the state, and any notes on the function."""
+    coefficient = Coefficient.of(given, label)
+    notes: tuple[Note, ...] = ()
+    with np.errstate(all="ignore"):
+        node = _traced(coefficient, probe)
+        if node is None:
+            node, notes = _called(coefficient, probe, id(given))
+    _require_shape(node.shape, probe.state.shape, label, may_be_matrix)
+    return node, notes
+
+
+def _traced(coefficient: Coefficient, probe: Probe) -> Node | None:
+    """The function's graph, if it has one that agrees with it at every probed time."""
+    draws = batch_length([probe.states.shape], len(probe.states) + 2)
+    # The time is one number, so a vector's function may set it beside x[:, 0] or beside x.
+    forms = [coefficient.batch, lambda t, x: coefficient.batch(t[:, None], x)]
+    for form in forms[: 1 + len(probe.state.shape)]:
+        try:
+            result = trace(form, TIME, probe.state, draws=draws)
+            if result.dtype.kind not in "biuf" or len(result) != draws:
+                return None
+            is_traced = isinstance(result, Traced)
+            node = as_float(result.node) if is_traced else constant(result[0].astype(float))
+            if all(_agrees(node, coefficient, probe, time) for time in probe.times):
+                return node
+        except (UntraceableError, Exception):
+            continue
+    return None
+
+
+def _agrees(node: Node, coefficient: Coefficient, probe: Probe, time: float) -> bool:
+    direct = coefficient.batch(time, probe.states.copy())
+    (computed,) = probe.values([node], time)
+    if len(node.shape) + 1 != direct.ndim or len(direct) != len(probe.states):
+        return False
+    gaps = np.abs(computed - direct)
+    same = (computed == direct) | (gaps <= 1e-10 * np.abs(direct).max())
+    return bool((same | (np.isnan(computed) & np.isnan(direct))).all())
+
+
+def _called(coefficient: Coefficient, probe: Probe, identity: int) -> tuple[Node, tuple[Note, ...]]:
+    """A node that calls the function as it is, once it passed the checks on every function."""
+    given = Values((probe.state,), None, (probe.states,), lambda: [probe.states])
+    shapes, notes = set(), ()
+
+    def at(time: float) -> Function:
+        return lambda x: coefficient.batch(time, x) if np.ndim(x) else coefficient.function(time, x)
+
+    for time in probe.times:
+        values = capture(at(time), given, coefficient.label)
+        if len(values.nodes) > 1 or values.nodes[0].dtype.kind not in "biuf":
+            raise FunctionError(f"{coefficient.label} must return real numbers, as one array.")
+        shapes.add(values.nodes[0].shape)
+        notes = values.notes or notes  # type: ignore[assignment]
+    if len(shapes) > 1:
+        raise FunctionError(f"{coefficient.label} must return one shape at all times: {shapes}.")
+    cost = _LOOP_COST if notes else _CALL_COST
+    op = Op("opaque", coefficient, "fresh", cost, identity=("of t and x", identity))
+    return Node(op, [TIME, probe.state], {}, shapes.pop(), np.float64), notes
+
+
+def _require_shape(shape: Shape, state: Shape, label: str, may_be_matrix: bool) -> None:
+    is_matrix = may_be_matrix and len(shape) == 2 and shape[:1] == state
+    if shape == state or is_matrix or (state and shape == (1,)):
+        return
+    if not state:
+        wanted = "one number for each draw. For several components or drivers, make x0 a list"
+    else:
+        wanted = f"the shape of x, (n, {state[0]}), or a list of its components"
+        wanted += f", or matrices of shape (n, {state[0]}, drivers)" * may_be_matrix
+    raise FunctionError(f"{label} gave shape {shape} for each draw, and must give {wanted}.")

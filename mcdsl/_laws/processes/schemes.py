@@ -1,0 +1,182 @@
+"""The Euler and Milstein steps, as graphs over the time, the state and the step's normals."""
+
+from typing import Any
+
+import numpy as np
+from attrs import frozen
+
+from mcdsl._errors import ArgumentError
+from mcdsl._graph.derivatives import derivative
+from mcdsl._graph.node import Node, constant, leaf, leaves, ordered, substitute
+from mcdsl._graph.ops import full
+from mcdsl._graph.tracing.traced import build
+from mcdsl._laws.processes.coefficients import Probe
+from mcdsl._laws.processes.correlation import Mixing
+from mcdsl._laws.processes.grid import Grid
+from mcdsl._laws.processes.linear_parts import added, linear_parts, times
+from mcdsl._laws.processes.time_loop import WIDTH
+from mcdsl._types import Shape
+
+_DIFFERENCE_STEP = 6e-6
+_COMMUTES = 1e-6
+_MAY_DIVIDE_BY_ZERO = frozenset({"divide", "power", "reciprocal", "log", "opaque"})
+
+
+@frozen(eq=False)
+class Equation:
+    """dX = drift·dt + diffusion·dW, where `mixing`, if any, correlates the components of W."""
+
+    drift: Node
+    diffusion: Node
+    probe: Probe
+    grid: Grid
+    mixing: Mixing | None
+
+    @property
+    def state(self) -> Node:
+        return self.probe.state
+
+    @property
+    def is_matrix(self) -> bool:
+        return len(self.diffusion.shape) == 2
+
+    @property
+    def drivers(self) -> Shape:
+        return self.diffusion.shape[1:] if self.is_matrix else self.state.shape
+
+    @property
+    def normals(self) -> Node:
+        return leaf("z", self.drivers, role="state")
+
+    @property
+    def width(self) -> Node:
+        """The step's length, in a form that broadcasts against the state."""
+        if not np.ndim(self.grid.width):
+            return constant(self.grid.width)
+        return build(lambda dt: dt[:, None], WIDTH) if self.state.shape else WIDTH
+
+    @property
+    def shocks(self) -> Node:
+        """dW over the square root of the step."""
+        if self.mixing is None:
+            return self.normals
+        return build(np.dot, self.normals, self.mixing.factor.T)
+
+    def euler(self) -> Node:
+        """The step, with the terms that are linear in the state gathered into one product."""
+        state, dt = self.state, self.width
+        root = build(np.sqrt, dt)
+        slope, rest = linear_parts(self.drift, state)
+        factor, terms = added(constant(1.0), times(slope, dt)), times(rest, dt)
+        if self.is_matrix:
+            noise = times(build(_applied, self.diffusion, self.shocks), root)
+        else:
+            slope, rest = linear_parts(self.diffusion, state)
+            factor = added(times(times(slope, root), self.shocks), factor)
+            noise = times(times(rest, root), self.shocks)
+        step: Node = added(times(state, factor), added(noise, terms))
+        return step
+
+    def milstein(self) -> Node:
+        """Euler's step plus ½ Σ (∂b_k · b_j)(dW_j dW_k - ρ_jk dt), for columns b_j that commute."""
+        if self.state not in leaves([self.diffusion]):
+            return self.euler()
+        if self.state.shape:
+            self._require_commuting()
+        if not self.is_matrix:
+            bend = self._slope_along(self.diffusion)
+            extra = build(lambda bend, z: bend * (np.square(z) - 1.0), bend, self.shocks)
+        else:
+            factor = np.eye(self.drivers[0]) if self.mixing is None else self.mixing.factor
+            move = build(_applied, self.diffusion, self.shocks)
+            extra = build(_applied, self._slope_along(move), self.shocks)
+            for driver in factor.T:
+                slope = self._slope_along(build(np.dot, self.diffusion, driver))
+                extra = build(lambda total, s, e=driver: total - s @ e, extra, slope)
+        return build(lambda x, extra, dt: x + extra * (0.5 * dt), self.euler(), extra, self.width)
+
+    def _slope_along(self, direction: Node) -> Node:
+        """The derivative of the diffusion as the state moves along `direction`."""
+        direction = self._like_state(direction)
+        try:
+            (slope,) = derivative([self.diffusion], {self.state: direction})
+        except NotImplementedError:
+            slope = self._central_difference(direction)
+        if slope.is_constant:
+            return full(self.state, slope.value, self.diffusion.shape)
+        new = set(ordered([slope])) - set(ordered([self.diffusion])) | {self.diffusion}
+        if any(node.op.name in _MAY_DIVIDE_BY_ZERO for node in new):
+            # A square root has an infinite slope at 0, where no noise moves the state.
+            slope = build(lambda each: np.where(np.isnan(each), 0.0, each), slope)
+        return slope
+
+    def _like_state(self, node: Node) -> Node:
+        if node.shape == self.state.shape:
+            return node
+        return build(np.add, node, np.zeros(self.state.shape))
+
+    def _central_difference(self, direction: Node) -> Node:
+        def reach(x: Any, direction: Any, dt: Any) -> Any:
+            # No component moves by more than a small share of its size or of its next step.
+            pace = np.abs(direction) / (np.abs(x) + np.abs(direction) * np.sqrt(dt) + 1e-300)
+            pace = pace.max(axis=1, keepdims=True) if self.state.shape else pace
+            return _DIFFERENCE_STEP / (pace + 1e-100)
+
+        def slope(above: Any, below: Any, h: Any) -> Any:
+            return (above - below) / (2 * (h[:, None] if self.is_matrix else h))
+
+        h = build(reach, self.state, direction, self.width)
+        shift = build(np.multiply, direction, h)
+        sides = [
+            substitute([self.diffusion], {self.state: build(move, self.state, shift)})[0]
+            for move in (np.add, np.subtract)
+        ]
+        return build(slope, *sides, h)
+
+    def _require_commuting(self) -> None:
+        units = np.eye(self.drivers[0])
+        column = np.dot if self.is_matrix else np.multiply
+        slopes = [self._slope_along(build(column, self.diffusion, unit)) for unit in units]
+        slopes = substitute(slopes, {WIDTH: full(self.state, float(self.grid.widths[0]))})
+        for time in self.probe.times:
+            # Axes: the column moved along, the draw, the component, the column that changes.
+            bends = np.nan_to_num(np.array(self.probe.values(slopes, time)))
+            bends = bends if self.is_matrix else bends[..., None] * units
+            scale = np.abs(bends).max(axis=(0, 1, 3), keepdims=True)
+            if (np.abs(bends - bends.swapaxes(0, 3)) > _COMMUTES * scale).any():
+                raise ArgumentError(
+                    "SDE: scheme='milstein' needs noise that commutes, as when each component's "
+                    "diffusion depends on that component alone. This noise does not: its Milstein "
+                    "step needs Lévy areas, without which it is no better than Euler's. Use "
+                    "scheme='euler'."
+                )
+
+    def euler_inverse(self, after: Node) -> tuple[Node, Node]:
+        """The normals that take the state to `after`, and the log density of that step.
+
+        Both are NaN where the diffusion vanishes.
+        """
+        mixing = self.mixing
+
+        def spread_of(diffusion: Any, dt: Any, x: Any) -> Any:
+            return np.where(diffusion == 0, np.nan, diffusion) * np.sqrt(dt) + np.zeros_like(x)
+
+        def normals_of(after: Any, x: Any, drift: Any, spread: Any, dt: Any) -> Any:
+            shocks = (after - x - drift * dt) / spread
+            return shocks if mixing is None else shocks @ mixing.inverse.T
+
+        def log_density_of(normals: Any, spread: Any) -> Any:
+            each = np.square(normals) * -0.5 - np.log(np.abs(spread) * np.sqrt(2 * np.pi))
+            total = each.sum(axis=1) if self.state.shape else each
+            return total if mixing is None else total - mixing.log_volume
+
+        spread = build(spread_of, self.diffusion, self.width, self.state)
+        normals = build(normals_of, after, self.state, self.drift, spread, self.width)
+        return normals, build(log_density_of, normals, spread)
+
+
+def _applied(matrices: Any, vectors: Any) -> Any:
+    """Each draw's matrix, or one matrix for all, times its vector."""
+    if isinstance(matrices, np.ndarray):
+        return vectors @ matrices.T
+    return (matrices * vectors[:, None, :]).sum(axis=2)

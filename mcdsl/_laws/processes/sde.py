@@ -1,0 +1,163 @@
+"""Stochastic differential equations."""
+
+import functools
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from mcdsl._errors import ArgumentError, Note
+from mcdsl._graph.node import leaf
+from mcdsl._laws.processes.coefficients import (
+    Coefficient,
+    Probe,
+    coefficient_node,
+    require_coefficient,
+)
+from mcdsl._laws.processes.correlation import Mixing, correlation_matrix
+from mcdsl._laws.processes.discretised import DiscretisedProcess, run_loop
+from mcdsl._laws.processes.process import Diffusion
+from mcdsl._laws.processes.schemes import Equation
+from mcdsl._laws.processes.time_loop import CompiledStep, PathLoop, TransitionLoop, split_off_noise
+from mcdsl._laws.scalar import numeric
+from mcdsl._types import Array, Shape
+from mcdsl._values import spell, value_class
+
+_VARIABLE = re.compile(r"t|x|x\[.*\]")
+_ADVICE = (
+    "If the drift or diffusion is undefined there, as a square root is below 0, guard it with "
+    "np.maximum(x, 0). If the path grew without bound, take more steps or check the equation."
+)
+_NO_DENSITY = (
+    "SDE: the diffusion is zero or undefined on some paths, which then have no density and do "
+    "not tell their noise. Use Importance() with no proposal, and Antithetic() with no mirror."
+)
+
+
+@value_class
+class SDE(DiscretisedProcess):
+    """The solution of dX = drift(t, X) dt + diffusion(t, X) dW, in Itô's sense, step by step.
+
+    The draw is the scheme's path, whose law is off by a bias of the order of one step.
+
+    Args:
+        drift: a function of a time and a batch of states, a constant, or a sympy expression of
+            symbols named t and x. For a vector it gives shape (n, components), or a list of
+            the components.
+        diffusion: likewise. For a vector, each component has a Brownian motion of its own,
+            unless it gives matrices of shape (n, components, drivers).
+        x0: the state at time 0: a number, or a list for a vector.
+        T, steps, times, construction: as for `Brownian`.
+        scheme: "euler", or "milstein", which adds ½·b·b′·(dW² - dt) for the diffusion b and so
+            follows each path more closely. For a vector it needs noise that commutes.
+        correlation: between the Brownian motions of a vector.
+
+    >>> from mcdsl import Map, Sample
+    >>> reverting = SDE(lambda t, x: 1 - x, 0.3, x0=0, T=1, steps=100)
+    >>> round((Sample(reverting) >> Map(lambda x: x[:, -1])).run(seed=1).value, 1)
+    0.6
+    """
+
+    drift: Any
+    diffusion: Any
+    x0: Any
+    T: Any = None
+    steps: Any = None
+    times: Any = None
+    scheme: str = "euler"
+    correlation: Any = None
+    construction: str | None = None
+
+    def __attrs_post_init__(self) -> None:
+        self._require_choice("scheme", ("euler", "milstein"))
+        require_coefficient(self.drift, "SDE: drift")
+        require_coefficient(self.diffusion, "SDE: diffusion")
+        super().__attrs_post_init__()
+
+    def _validate(self) -> None:
+        super()._validate()
+        drivers = 1 if not self._state_shape else None
+        if np.ndim(self.correlation) or drivers:
+            correlation_matrix(self.correlation, drivers, "SDE")
+
+    def _symbols(self) -> set[str]:
+        return {name for name in super()._symbols() if not _VARIABLE.fullmatch(name)}
+
+    def require_bound(self) -> None:
+        try:
+            super().require_bound()
+        except ArgumentError as error:
+            raise ArgumentError(f"{error} The time and the state are named t and x.") from None
+
+    @functools.cached_property
+    def _start(self) -> Any:
+        self.require_bound()
+        start = numeric(self.x0, "SDE: x0")
+        if np.ndim(start) > 1:
+            raise ArgumentError(f"SDE: x0 must be a number or a flat list, not {spell(self.x0)}.")
+        return start
+
+    @property
+    def _state_shape(self) -> Shape:
+        return tuple(np.shape(self._start))
+
+    @functools.cached_property
+    def _probe(self) -> Probe:
+        return Probe.of(self._start, self._grid)
+
+    def _equation(self) -> tuple[Equation, tuple[Note, ...]]:
+        probe = self._probe
+        drift, slow_drift = coefficient_node(self.drift, "SDE: drift", probe)
+        diffusion, slow = coefficient_node(self.diffusion, "SDE: diffusion", probe, True)
+        drivers = diffusion.shape[1] if len(diffusion.shape) == 2 else probe.state.size
+        correlation = correlation_matrix(self.correlation, drivers, "SDE")
+        mixing = None if correlation is None else Mixing.of(np.ones(drivers), correlation)
+        return Equation(drift, diffusion, probe, self._grid, mixing), slow_drift + slow
+
+    @property
+    def _driver_variances(self) -> Array:
+        if not self._state_shape:
+            return np.ones(1)
+        equation = self._equation()[0]
+        return np.ones(equation.drivers) if equation.mixing is None else equation.mixing.variances
+
+    @property
+    def caveats(self) -> tuple[Note, ...]:
+        return super().caveats + self._equation()[1]
+
+    def _loop(self) -> PathLoop:
+        equation = self._equation()[0]
+        after = equation.milstein() if self.scheme == "milstein" else equation.euler()
+        after, preparation = split_off_noise(after, equation.normals)
+        step = CompiledStep.of([equation.state, equation.normals], [("x_next", after)], self._grid)
+        starts, drivers = (self._start,), equation.drivers
+        return PathLoop(step, self._grid, starts, drivers, "SDE", _ADVICE, preparation)
+
+    def _diffusion(self) -> Diffusion:
+        self._equation()
+        return Diffusion(
+            self._start,
+            Coefficient.of(self.drift, "SDE: drift"),
+            Coefficient.of(self.diffusion, "SDE: diffusion"),
+        )
+
+    def _transitions(self, paths: Any, density: bool) -> Any:
+        """Each step's log density or normals. Euler steps with diagonal noise have them."""
+        equation = self._equation()[0]
+        singular = equation.mixing is not None and equation.mixing.log_volume == -math.inf
+        (spreads,) = self._probe.values([equation.diffusion], self._probe.times[0])
+        if self.scheme != "euler" or equation.is_matrix or singular or not np.all(spreads):
+            raise NotImplementedError
+        after = leaf("x_next", self._state_shape, role="state")
+        node = equation.euler_inverse(after)[density]
+        step = CompiledStep.of([equation.state, after], [("result", node)], self._grid)
+        loop = TransitionLoop(step, self._grid, self._start, node.shape, _NO_DENSITY)
+        return run_loop(loop, paths)
+
+    def _normals(self, paths: Any) -> Any:
+        return self._transitions(paths, density=False)
+
+    def log_density(self, draws: Any) -> Any:
+        log_density = self._transitions(draws, density=True).sum(axis=1)
+        return self._zero_off_start(draws, self._start, log_density)

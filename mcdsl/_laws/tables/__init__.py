@@ -1,0 +1,1 @@
+"""Tables that stand in for a quantile function that is slow or missing."""

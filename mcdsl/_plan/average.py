@@ -1,0 +1,97 @@
+"""The usual estimator: the average of one kind of unit."""
+
+import math
+from collections.abc import Sequence
+
+from mcdsl._errors import ArgumentError, FunctionError
+from mcdsl._estimate.reading import Reading
+from mcdsl._estimate.readout.mean import read
+from mcdsl._kernel.accumulators.moments import Moments
+from mcdsl._kernel.kernel import Kernel
+from mcdsl._plan.estimator import Estimator
+from mcdsl._plan.goal import GREATEST_GROWTH, Goal
+from mcdsl._plan.lowering import lower, unit_of
+from mcdsl._plan.plan import Plan
+
+_FIRST_ROUND = 4096
+_FIRST_ROUND_NANOSECONDS = 2e7
+_SMALLEST_FIRST_ROUND = 1024
+_LEAST_EVEN_GROWTH, _GREATEST_EVEN_GROWTH = 1.4, 4.0
+_PATIENCE_WITHOUT_A_READING = 2**24
+
+
+def estimator_of(plan: Plan) -> Estimator:
+    return (plan.estimator or Average)(plan)
+
+
+class Average:
+    """The estimator that averages one kind of unit."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.unit = unit_of(plan)
+        self._kernel = lower(plan, self.unit)
+        self._last: tuple[Moments, Reading] | None = None
+
+    @property
+    def evaluations_per_unit(self) -> int:
+        return len(self.unit.sampling.images)
+
+    def kernel(self, term: int = 0) -> Kernel:
+        return self._kernel
+
+    def read_mean(self, moments: Moments) -> Reading:
+        return read(self.plan, self.unit, self._kernel.scales, moments)
+
+    def read(self, totals: Sequence[Moments]) -> Reading:
+        # The stopping rule and the estimate read the same moments.
+        if self._last is None or self._last[0] is not totals[0]:
+            reading, target = self.read_mean(totals[0]), self.plan.target
+            self._last = totals[0], reading if target is None else target(reading)
+        return self._last[1]
+
+    def units_within(self, evaluations: int) -> int:
+        """The most units of a whole design that `evaluations` pay for."""
+        points, each = self.plan.points, self.evaluations_per_unit
+        if evaluations < points.least * each:
+            raise ArgumentError(
+                f"n leaves {max(evaluations, 0):,} evaluations after any pilots, and these "
+                f"techniques need at least {points.least * each:,}. Raise n, or use fewer strata "
+                "or replicates."
+            )
+        return points.round_down(min(evaluations // each, points.capacity or evaluations))
+
+    def targets(self, totals: Sequence[Moments], goal: Goal) -> tuple[int, ...] | None:
+        points = self.plan.points
+        done = totals[0].units if totals else 0
+        cap = points.capacity if goal.n is None else self.units_within(goal.n)
+        affordable = int(_FIRST_ROUND_NANOSECONDS / self.unit.cost)
+        first = points.round_up(max(_SMALLEST_FIRST_ROUND, min(_FIRST_ROUND, affordable)))
+        if cap is not None and (points.capacity or not goal.has_tolerance):
+            wanted = cap
+        elif done < first:
+            wanted = first
+        elif (growth := self._growth(totals, goal)) is None:
+            return None
+        else:
+            wanted = points.round_up(max(math.ceil(done * growth), done + 1))
+        wanted = min(wanted, cap or wanted)
+        return (wanted,) if wanted > done else None
+
+    def _growth(self, totals: Sequence[Moments], goal: Goal) -> float | None:
+        if not goal.has_tolerance:
+            return 2.0
+        try:
+            summary = self.read(totals).summary
+        except FunctionError:
+            # A group may still be empty, or Delta undefined for want of hits.
+            if totals[0].units >= _PATIENCE_WITHOUT_A_READING:
+                raise
+            return 2.0
+        growth = goal.growth(summary)
+        if growth is not None and self.plan.points.replicated:
+            # The error of even points falls as 1/n or so: a fourfold step is safe while far off.
+            if growth > 0.75 * GREATEST_GROWTH:
+                return _GREATEST_EVEN_GROWTH
+            return min(max(math.cbrt(growth) / 2, _LEAST_EVEN_GROWTH), _GREATEST_EVEN_GROWTH)
+        return growth

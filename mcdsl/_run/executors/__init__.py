@@ -1,0 +1,1 @@
+"""Where blocks run: on threads, or on the user's executor."""

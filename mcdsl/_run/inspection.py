@@ -1,0 +1,73 @@
+"""Looking inside a pipeline without running it."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mcdsl._estimate.display.text import Text, mean_line
+from mcdsl._kernel.streams import Stream
+from mcdsl._laws.base import Noise
+from mcdsl._plan.average import estimator_of
+from mcdsl._plan.context import Context
+from mcdsl._plan.plan import Plan
+from mcdsl._plan.planning import make_plan, require_source
+from mcdsl._run.blas import single_threaded_blas
+from mcdsl._run.driver import pilots_on
+from mcdsl._run.entry import checked_goal, checked_seed
+from mcdsl._run.executors.threads import Threads
+from mcdsl._run.resuming import PILOT_STREAM
+from mcdsl._values import whole_number
+
+if TYPE_CHECKING:
+    from mcdsl._pipeline.pipeline import Stage
+
+
+@contextlib.contextmanager
+def planning_context(n: Any, seed: Any) -> Iterator[Context]:
+    stream = Stream(checked_seed(seed), (PILOT_STREAM,))
+    with single_threaded_blas(), contextlib.closing(Threads()) as threads:
+        yield Context(goal=checked_goal(n), stream=stream, run_pilot=pilots_on(threads))
+
+
+def planned(stages: Sequence[Stage], n: Any = None, seed: Any = 0) -> Plan:
+    with planning_context(n, seed) as context:
+        return make_plan(stages, context)
+
+
+def explain(stages: Sequence[Stage], n: Any, seed: Any) -> Text:
+    plan = planned(stages, n, seed)
+    estimator_of(plan)
+    means = [mean_line(control.label, control.mean) for control in plan.controls]
+    return Text("\n".join([*plan.steps, *means, *map(str, plan.notes)]))
+
+
+def source(stages: Sequence[Stage], n: Any, seed: Any) -> Text:
+    kernel = estimator_of(planned(stages, n, seed)).kernel(0)
+    filled = ", ".join(
+        f"base {each.kind}s"
+        if isinstance(each, Noise)
+        else "the points' own"
+        if each is None
+        else f"{type(each).__name__} draws"
+        for each in kernel.supplies
+    )
+    header = (
+        f"# Called on blocks of up to {kernel.block:,} units. Its arguments are the inputs "
+        f"({filled}),\n"
+        "# the columns whose moments are kept, and the reused buffers b0, b1, ...\n"
+    )
+    return Text(header + kernel.program.source)
+
+
+def draws(stages: Sequence[Stage], n: Any, seed: Any) -> Any:
+    source = require_source(stages)
+    rng = Stream(checked_seed(seed)).generator()
+    names, arrays = source.look(whole_number(n, "n"), rng)
+    arrays = [np.ascontiguousarray(each) for each in arrays]
+    if names is not None:
+        return dict(zip(names, arrays, strict=True))
+    return arrays[0] if len(arrays) == 1 else tuple(arrays)

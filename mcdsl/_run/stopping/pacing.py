@@ -1,0 +1,77 @@
+"""Keeping to max_seconds when the integrand is slow."""
+
+import time
+from collections.abc import Sequence
+
+from attrs import define
+
+from mcdsl._graph.node import evaluate, has_opaque
+from mcdsl._kernel.accumulators.moments import Moments
+from mcdsl._kernel.kernel import Kernel
+from mcdsl._plan.estimator import Schedule
+from mcdsl._plan.goal import Goal
+from mcdsl._plan.plan import Plan
+
+_FEWEST_UNITS = 8
+_SLOW_EVALUATION_SECONDS = 1e-5
+_LEAST_BUDGET = 1024
+_BLOCKS_THAT_NEED_NO_PACING = 8
+
+
+def affordable_budget(target: Plan, seconds: float) -> int | None:
+    """The evaluations that `seconds` pay for, if the integrand is so slow that it matters."""
+    draw, times = target.inputs.draw, []
+    if not has_opaque(target.integrand.nodes):
+        return None
+    # Two lengths of batch, to leave out what each call costs whatever its length.
+    for length in (_FEWEST_UNITS, None):
+        probes = {node: each[:length] for node, each in zip(draw.nodes, draw.probes, strict=True)}
+        began = time.perf_counter()
+        evaluate(target.integrand.nodes, probes)
+        times.append(time.perf_counter() - began)
+    each = (times[1] - times[0]) / (len(draw.probes[0]) - _FEWEST_UNITS)
+    if min(each, times[0] / _FEWEST_UNITS) < _SLOW_EVALUATION_SECONDS:
+        return None
+    return 1 << (max(int(seconds / each), _LEAST_BUDGET).bit_length() - 1)
+
+
+@define
+class Paced:
+    """Shortens a round whose blocks are so slow that they would overrun the deadline.
+
+    Attributes:
+        unit_seconds: the time that one unit takes, as last seen.
+        ran_out: whether it ended the run because not even a short round would fit.
+    """
+
+    schedule: Schedule
+    deadline: float
+    unit_seconds: float
+    ran_out: bool = False
+    _last: tuple[float, int] | None = None
+
+    def kernel(self, term: int) -> Kernel:
+        return self.schedule.kernel(term)
+
+    def targets(self, totals: Sequence[Moments], goal: Goal) -> tuple[int, ...] | None:
+        targets = self.schedule.targets(totals, goal)
+        if targets is None or len(targets) > 1:
+            return targets
+        now, done = time.perf_counter(), totals[0].units if totals else 0
+        if self._last is not None and done > self._last[1]:
+            self.unit_seconds = (now - self._last[0]) / (done - self._last[1])
+        self._last = now, done
+        kernel = self.kernel(0)
+        affordable = max(self.deadline - now, 0) / max(self.unit_seconds, 1e-15)
+        if affordable >= min(2 * (targets[0] - done), _BLOCKS_THAT_NEED_NO_PACING * kernel.block):
+            return targets
+        # Half the time that is left, so that a slower stretch still ends in time.
+        wanted = done + int(affordable / 2 if affordable > 4 * _FEWEST_UNITS else affordable)
+        wanted = kernel.points.round_down(max(wanted, kernel.points.round_up(_FEWEST_UNITS)))
+        if (
+            wanted <= done
+            and (next_design := kernel.points.round_up(done + 1)) <= done + affordable
+        ):
+            wanted = next_design
+        self.ran_out = wanted <= done
+        return None if self.ran_out else (min(wanted, targets[0]),)

@@ -1,0 +1,1 @@
+"""The stages that change what is estimated."""

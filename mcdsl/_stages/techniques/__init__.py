@@ -1,0 +1,1 @@
+"""The stages that change only how it is estimated."""

@@ -1,0 +1,111 @@
+"""The stage that chooses the others."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+from mcdsl._errors import Note
+from mcdsl._pipeline.pipeline import Stage
+from mcdsl._plan.context import Context
+from mcdsl._plan.phases import Phase
+from mcdsl._plan.plan import Plan
+from mcdsl._plan.planning import arrange, make_plan, target_plan
+from mcdsl._stages.techniques.auto import controls
+from mcdsl._stages.techniques.auto.search import SMALLEST_BUDGET, Move, Search, built
+from mcdsl._stages.techniques.points.replicates import power_of_two_below
+from mcdsl._stages.techniques.points.sobol import Sobol
+from mcdsl._types import Json
+from mcdsl._values import value_class
+
+_FEWEST_REPLICATES = 14
+_MOST_EXACT_OUTPUTS = 64
+
+
+@value_class
+class Auto(Stage):
+    """Chooses techniques by pilot runs, on top of those that are written beside it.
+
+    It compares variance times a cost counted from the graph, so the seed still decides the
+    numbers. `estimate.plan` shows its choice, `estimate.pipeline` runs that again, and
+    `estimate.explain()` lists what it tried.
+
+    >>> import numpy as np
+    >>> from mcdsl import Map, Normal, Sample
+    >>> soft = Sample(Normal(size=2)) >> Map(lambda z: np.log1p(np.exp(z).sum(axis=-1)))
+    >>> (soft >> Auto()).run(n=2**17, seed=1).variance_ratio > 1000
+    True
+    """
+
+    phase: ClassVar[Phase] = Phase.CHOICE
+
+    def take_over(self, stages: Sequence[Stage], context: Context) -> Plan | None:
+        own = [stage for stage in stages if not isinstance(stage, Auto)]
+        # A stage that plans with the others goes first, and comes back here for its parts.
+        if any(type(stage).take_over is not Stage.take_over for stage in own):
+            return None
+        ordered = arrange(own, context)
+        target = target_plan([stage for stage in ordered if stage.phase <= Phase.MAP], context)
+        choice = context.remember("auto", lambda: _choose(own, target, context))
+        context.tuned.update(choice["tuned"])
+        chosen = _chosen_stages(own, [Move(*move) for move in choice["moves"]], target, context)
+        plan = make_plan(chosen, context)
+        tried = "".join(f"\n  {line}" for line in choice["report"])
+        if choice["moves"]:
+            return plan.changed(f"Auto() compared these with the pipeline as written:{tried}")
+        note = Note(
+            "no-gain",
+            "Auto() found nothing that helps, so the pipeline ran as written.",
+            doubt=False,
+        )
+        return plan.changed(f"Auto() added nothing:{tried}", [note])
+
+
+def _choose(stages: Sequence[Stage], target: Plan, context: Context) -> Json:
+    def without_trials(reason: str, *moves: str) -> Json:
+        return {"moves": [[move, None] for move in moves], "report": [reason], "tuned": {}}
+
+    if not target.inputs.laws:
+        return without_trials("Observed rows leave no choice in how to draw.")
+    # The user's own techniques would leave a variance that the exact answer does not have.
+    undisturbed = all(
+        stage.phase not in (Phase.CONDITION, Phase.INTEGRATION, Phase.CONTROL) for stage in stages
+    )
+    if (
+        undisturbed
+        and target.layout.size <= _MOST_EXACT_OUTPUTS
+        and controls.derived(controls.whole(target), target.inputs)
+    ):
+        return without_trials(
+            "The integrand's own mean has a closed form, so it is its own control.", "exact"
+        )
+    if context.budget < SMALLEST_BUDGET:
+        return without_trials(f"Pilots need an n of at least {SMALLEST_BUDGET:,}.")
+    return Search(stages, target, context).run()
+
+
+def _chosen_stages(
+    stages: Sequence[Stage], moves: Sequence[Move], target: Plan, context: Context
+) -> list[Stage]:
+    chosen: list[Stage] = list(stages)
+    for move in moves:
+        plan = target
+        if move.kind == "controls":
+            # The candidates come from the integrand as conditioning leaves it.
+            for stage in arrange(chosen, context):
+                if stage.phase in (Phase.CONDITION, Phase.INTEGRATION):
+                    plan = stage.apply(plan, context)
+        chosen = built(chosen, move, plan)
+    for place, stage in enumerate(chosen):
+        if isinstance(stage, Sobol) and place >= len(stages):
+            count = context.remember("replicates", lambda: _replicates(chosen, context))
+            chosen[place] = Sobol(count, stage.along)
+    return chosen
+
+
+def _replicates(stages: Sequence[Stage], context: Context) -> int:
+    """As many replicates as fill the budget, since each must hold a power of two of points."""
+    if context.goal.is_open_ended:
+        return 16
+    units = (context.budget - context.spent) >> sum(stage.phase == Phase.MIRROR for stage in stages)
+    if any(str(getattr(stage, "coefficient", "")) == "pilot" for stage in stages):
+        units = units * 9 // 10
+    return max(units // power_of_two_below(max(units // _FEWEST_REPLICATES, 1)), 2)

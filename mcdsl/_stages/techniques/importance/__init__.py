@@ -1,0 +1,1 @@
+"""Importance sampling, and learning its proposal by cross-entropy in the base noise."""

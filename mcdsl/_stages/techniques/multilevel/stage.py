@@ -1,0 +1,69 @@
+"""The Multilevel stage."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+from attrs import evolve
+
+from mcdsl._errors import PipelineError
+from mcdsl._laws.processes.discretised import TIME_STEP_BIAS, DiscretisedProcess
+from mcdsl._laws.processes.process import Process
+from mcdsl._pipeline.pipeline import Stage
+from mcdsl._plan.context import Context
+from mcdsl._plan.phases import Phase
+from mcdsl._plan.plan import Plan
+from mcdsl._plan.planning import make_plan
+from mcdsl._stages.techniques.multilevel.coupling import Ladder
+from mcdsl._stages.techniques.multilevel.estimator import Levels
+from mcdsl._stages.techniques.multilevel.grid_use import reads_only_the_end, require_a_limit
+from mcdsl._values import value_class
+
+_STEP = (
+    "Take all that as level 0, Y₀. Level l cuts each step into 2ˡ, and averages Yₗ - Yₗ₋₁ over a "
+    "fine and a coarse path of one Brownian motion. The Maps get those longer paths.\n"
+    "  Estimate the limit of ever finer steps: mean(Y₀) + Σ mean(Yₗ - Yₗ₋₁), plus the levels not "
+    "run, extrapolated. The interval allows for the bias that this may leave."
+)
+
+
+@value_class
+class Multilevel(Stage):
+    """Aims at the limit of ever finer time steps: E[Y₀] + Σ E[Yₗ - Yₗ₋₁].
+
+    Level 0 is the process's own grid, and each further level halves every step, so the `Map`s
+    get ever longer paths and must work for any number of steps. A fine and a coarse path share
+    their Brownian motion, so their difference needs few draws. The run chooses the levels and
+    their draws. It assumes that the corrections go on shrinking as the last few did.
+
+    `n` counts paths on the given grid: one with 2ˡ times the steps costs 2ˡ.
+
+    >>> from mcdsl import SDE, Map, Sample
+    >>> growth = SDE(lambda t, x: x, lambda t, x: 0.1 * x, x0=1, T=1, steps=2)
+    >>> pipeline = Sample(growth) >> Map(lambda x: x[:, -1]) >> Multilevel()
+    >>> round(pipeline.run(abs_tol=0.002, seed=1).value, 2)
+    2.72
+    """
+
+    phase: ClassVar[Phase] = Phase.POINTS
+
+    def take_over(self, stages: Sequence[Stage], context: Context) -> Plan:
+        laws = getattr(stages[0], "laws", ())
+        processes = [law for law in laws if isinstance(law, Process)]
+        if not processes:
+            raise PipelineError(
+                f"Multilevel() refines the time steps of a process, and {stages[0]!r} has none. "
+                "Sample an SDE, Heston, GBM or Brownian itself, or leave Multilevel() out."
+            )
+        plan = make_plan([each for each in stages if not isinstance(each, Multilevel)], context)
+        ladder = Ladder(plan, context)
+        is_exact = not any(isinstance(each, DiscretisedProcess) for each in processes)
+        if is_exact and reads_only_the_end(ladder):
+            step = "The steps are exact and only their end is read, so finer levels add nothing."
+            return plan.changed(step, stages=(*plan.stages, self))
+        require_a_limit(ladder)
+        ladder.correction(1)
+        unrefined = [note for law in laws if not isinstance(law, Process) for note in law.caveats]
+        notes = [note for note in plan.notes if note.code != TIME_STEP_BIAS or note in unrefined]
+        return evolve(plan, notes=tuple(notes)).changed(
+            _STEP, stages=(*plan.stages, self), estimator=lambda whole: Levels(whole, ladder)
+        )

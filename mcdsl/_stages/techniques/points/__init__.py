@@ -1,0 +1,1 @@
+"""Techniques that place the points: strata, Latin hypercubes and Sobol points."""

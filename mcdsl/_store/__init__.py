@@ -1,0 +1,1 @@
+"""Saved runs: the format, checkpoints, fingerprints, `load` and `merge`."""
