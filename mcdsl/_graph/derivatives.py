@@ -94,12 +94,13 @@ def _tangent(node: Node, tangents: list[Any]) -> Node:
     if name in ("stack", "concatenate"):
         parts = [each or _zero(arg) for each, arg in zip(tangents, node.args, strict=True)]
         return make(node.op, *parts, **node.params)
-    if name not in _RULES or node.dtype.kind != "f":
+    rules = node.op.partials or _RULES.get(name)
+    if rules is None or node.dtype.kind != "f":
         raise NotImplementedError(f"{name} has no derivative in the graph")
     args = [arg if arg.is_constant or arg.dtype == bool else as_float(arg) for arg in node.args]
     terms = [
         _spread(build(rule, tangent, node, *args), node)
-        for rule, tangent in zip(_RULES[name], tangents, strict=True)
+        for rule, tangent in zip(rules, tangents, strict=True)
         if rule is not None and tangent is not None
     ]
     return functools.reduce(lambda a, b: build(operator.add, a, b), terms) if terms else _zero(node)

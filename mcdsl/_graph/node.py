@@ -24,6 +24,10 @@ class Op:
         listing: generated code that `function` runs, shown by `source()`.
         least_draws: the fewest draws in a block at which it runs at full speed.
         most_draws: the most draws that it gets through in a fraction of a second.
+        expansion: traceable numpy code that takes what `function` takes, and gives the same
+            values from simpler operations. A reader that does not know the name falls back to it.
+        partials: for each argument, what it adds to the derivative, as traceable code of its
+            tangent, the result and all the arguments; None where it adds nothing.
     """
 
     name: str
@@ -34,6 +38,8 @@ class Op:
     listing: str = ""
     least_draws: int = 1
     most_draws: int = 2**30
+    expansion: Function | None = None
+    partials: tuple[Function | None, ...] | None = None
 
 
 class Node:

@@ -1,5 +1,6 @@
 """From a user's function to graph nodes: check it on a few draws, trace it, check the trace."""
 
+import functools
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
@@ -12,6 +13,7 @@ from mcdsl._graph.node import Node, evaluate
 from mcdsl._graph.ops import full
 from mcdsl._graph.tracing.opaque import Call, opaque_nodes, split
 from mcdsl._graph.tracing.traced import AcrossDrawsError, Traced, UntraceableError, trace
+from mcdsl._graph.written import TracedCall, is_library_code, may_trace, record, recording
 from mcdsl._types import Array, Function
 from mcdsl._values import is_sympy
 
@@ -46,7 +48,7 @@ def batch_length(shapes: Sequence[Sequence[int]], least: int) -> int:
 
 def capture(function: Any, given: Values, label: str, vectorized: bool | None = None) -> Values:
     """Apply a user's function to `given`, refusing one that Monte Carlo cannot use."""
-    if is_sympy(function):
+    if is_formula := is_sympy(function):
         from mcdsl._graph.tracing.from_sympy import numpy_function
 
         function = numpy_function(function, given.names, len(given.nodes), label)
@@ -59,6 +61,8 @@ def capture(function: Any, given: Values, label: str, vectorized: bool | None = 
             Call(function, keywords, False), taken, label, vectorized
         )
         nodes = None if call.looped else _traced(call, taken, names, results, label)
+        if not may_trace() and not is_formula:
+            nodes = None
         if nodes is None:
             if call.looped and not _agree(results, call(*taken.probes)[1]):
                 _refuse_unrepeatable(label)
@@ -68,6 +72,8 @@ def capture(function: Any, given: Values, label: str, vectorized: bool | None = 
             nodes = opaque_nodes(call, label, taken.nodes, names, results)
         else:
             results = evaluate(nodes, dict(zip(taken.nodes, taken.probes, strict=True)))
+            twins = functools.partial(opaque_nodes, call, label, taken.nodes, names, results)
+            record(TracedCall(function, label, tuple(nodes), twins))
     notes = given.notes
     if call.looped and vectorized is None:
         advice = "Write it with numpy (np.exp, np.maximum, np.where) to run far faster."
@@ -278,13 +284,17 @@ def _refuse_unrepeatable(label: str) -> NoReturn:
 
 def formula(function: Function, label: str, *args: Node) -> Node:
     """The node for a law's own numpy code, which is called as it is where it cannot be traced."""
-    try:
-        result = trace(function, *args)
-        if isinstance(result, Traced):
-            return result.node
-    except (UntraceableError, Exception):
-        pass
     call = Call(function, None, False)
+    try:
+        with recording():
+            result = trace(function, *args) if may_trace() or is_library_code(function) else None
+    except (UntraceableError, Exception):
+        result = None
+    if isinstance(result, Traced):
+        example = np.empty((0, *result.node.shape), result.dtype)
+        twins = functools.partial(opaque_nodes, call, label, args, None, [example])
+        record(TracedCall(function, label, (result.node,), twins))
+        return result.node
     with np.errstate(all="ignore"):
         examples = call(*(np.full((2, *arg.shape), 0.5).astype(arg.dtype) for arg in args))[1]
     return opaque_nodes(call, label, args, None, examples)[0]

@@ -1,0 +1,31 @@
+"""Which operations compare, jump or bend."""
+
+from mcdsl._graph.node import Node
+
+COMPARISONS = frozenset({"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"})
+
+STAIRS = frozenset({"floor", "ceil", "rint", "round", "trunc", "sign", "floor_divide", "heaviside"})
+"""Real functions that are constant between their jumps."""
+
+SAWS = frozenset({"remainder", "fmod", "copysign", "arctan2"})
+"""Real functions that jump, and have a slope between their jumps."""
+
+BENDS = frozenset(
+    {"maximum", "minimum", "fmax", "fmin", "clip", "absolute", "fabs", "interp"}
+    | {"max", "min", "cummax", "cummin", "sort", "median"}
+)
+"""Continuous functions whose slope jumps."""
+
+
+def is_discontinuous(node: Node) -> bool:
+    """Whether the least change in a real argument can move `node` by a whole step.
+
+    `where` and table look-ups jump only because their condition or index does.
+    """
+    if not any(arg.dtype.kind in "fc" and not arg.is_constant for arg in node.args):
+        return False
+    if node.op.name == "where":
+        return node.args[0].dtype.kind in "fc"
+    if node.op.name == "full":
+        return False
+    return node.dtype.kind in "biu" or node.op.name in STAIRS or node.op.name in SAWS
