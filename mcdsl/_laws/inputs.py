@@ -10,25 +10,15 @@ from attrs import frozen
 from mcdsl._graph.node import Node, evaluate, leaf
 from mcdsl._graph.tracing.capture import Values, batch_length, capture
 from mcdsl._laws.base import Law
+from mcdsl._laws.probes import far_draws, far_normals, fixed_rng
 from mcdsl._limits import check_limit
 from mcdsl._types import Array
 
-_PROBE_SEED = 20_240_229
+__all__ = ["Inputs", "far_normals", "fixed_rng", "input_leaves"]
+
 _PROBE_DRAWS = 23
 _FAR_DRAWS = 257
 _FAR_VALUES = 2**18
-_FARTHEST = 24.0
-
-
-def fixed_rng(purpose: int = 0) -> np.random.Generator:
-    """The generator for checks, which must give the same verdict whatever the run's seed."""
-    return np.random.Generator(np.random.SFC64([_PROBE_SEED, purpose]))
-
-
-def far_normals(rng: np.random.Generator, n: int, shape: tuple[int, ...]) -> Array:
-    """Normals with ever wider spread, reaching events that typical draws never see."""
-    spread = np.linspace(1.0, 6.0, n).reshape(n, *[1] * len(shape))
-    return np.clip(rng.standard_normal((n, *shape)) * spread, -_FARTHEST, _FARTHEST)
 
 
 @frozen(eq=False, slots=False)
@@ -59,13 +49,7 @@ class Inputs:
         def far_probes() -> list[Array]:
             rng = fixed_rng(1)
             n = batch_length(shapes, min(_FAR_DRAWS, max(_FAR_VALUES // width, _PROBE_DRAWS)))
-            with np.errstate(all="ignore"):
-                return [
-                    law.sample(rng, n)
-                    if law.noise is None
-                    else np.asarray(law.from_normal(far_normals(rng, n, law.noise.shape)))
-                    for law in laws
-                ]
+            return [far_draws(law, rng, n) for law in laws]
 
         draw = Values(nodes, None if names is None else tuple(names), probes, far_probes)
         return cls(dict(zip(nodes, laws, strict=True)), draw)

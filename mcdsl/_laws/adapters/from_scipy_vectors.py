@@ -10,8 +10,8 @@ from scipy import stats
 from mcdsl._errors import ArgumentError
 from mcdsl._laws.base import Law, Noise
 from mcdsl._laws.builtin.gamma_family import Gamma
-from mcdsl._laws.inputs import fixed_rng
 from mcdsl._laws.joint.multivariate_normal import MultivariateNormal
+from mcdsl._laws.probes import fixed_rng
 from mcdsl._types import Array, Shape
 from mcdsl._values import spell, value_class
 

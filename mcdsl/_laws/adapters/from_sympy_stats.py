@@ -29,13 +29,13 @@ from mcdsl._values import Value, exact_number, value_class
 _X = sympy.Symbol("x", real=True)
 
 
-def _scipy(name: str, *parameters: Any) -> Law:
+def _scipy(name: str, *parameters: Any) -> Law | None:
     from scipy import stats
 
-    from mcdsl._laws.adapters.adapt import as_law
+    from mcdsl._laws.adapters.from_scipy import scipy_law
 
     numbers = (np.array(each, dtype=float)[()] for each in parameters)
-    return as_law(getattr(stats, name)(*numbers), name)
+    return scipy_law(getattr(stats, name)(*numbers), name)
 
 
 def _binomial(trials: Any, p: Any, success: Any, failure: Any) -> Law | None:

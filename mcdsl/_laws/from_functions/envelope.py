@@ -7,7 +7,7 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._laws.base import Law
-from mcdsl._laws.inputs import fixed_rng
+from mcdsl._laws.probes import fixed_rng
 from mcdsl._types import Array, Function
 
 # The search is in the proposal's normal scores. Beyond 9 lies 1e-19 of it, which no run reaches.

@@ -10,7 +10,8 @@ from mcdsl._errors import ArgumentError
 from mcdsl._graph.tracing.capture import Values, batch_length
 from mcdsl._kernel.points import Filler, Points
 from mcdsl._kernel.streams import Stream
-from mcdsl._laws.inputs import Inputs, fixed_rng, input_leaves
+from mcdsl._laws.inputs import Inputs, input_leaves
+from mcdsl._laws.probes import fixed_rng
 from mcdsl._pipeline.pipeline import Source
 from mcdsl._plan.context import Context
 from mcdsl._plan.plan import Plan
