@@ -4,6 +4,7 @@ import math
 import numbers
 import sys
 from collections.abc import Callable, Iterator, Mapping
+from types import MethodType
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import attrs
@@ -145,6 +146,14 @@ def spell(thing: Any) -> str:
     return repr(thing)
 
 
+def function_identity(function: Any) -> tuple[int, ...]:
+    """Tells a function from every other in this process, for as long as it is kept alive."""
+    if isinstance(function, MethodType):
+        # Each `model.solve` is a new object.
+        return id(function.__self__), id(function.__func__)
+    return (id(function),)
+
+
 def _identity(thing: Any) -> Any:
     if isinstance(thing, np.ndarray):
         content = tuple(thing.flat) if thing.dtype == object else thing.tobytes()
@@ -156,7 +165,7 @@ def _identity(thing: Any) -> Any:
     try:
         hash(thing)
     except TypeError:
-        return id(thing)
+        return function_identity(thing)
     return thing
 
 

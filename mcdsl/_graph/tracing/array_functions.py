@@ -8,7 +8,7 @@ import numpy as np
 
 from mcdsl._graph.node import constant
 from mcdsl._graph.ops import full, make
-from mcdsl._graph.tracing.traced import (
+from mcdsl._graph.tracing.stand_in import (
     AcrossDrawsError,
     Traced,
     UntraceableError,

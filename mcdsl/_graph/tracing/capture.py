@@ -1,18 +1,19 @@
 """From a user's function to graph nodes: check it on a few draws, trace it, check the trace."""
 
 import functools
-import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 from attrs import evolve, frozen
 
-from mcdsl._errors import FunctionError, McdslError, Note, suggest
+from mcdsl._errors import FunctionError, McdslError, Note
 from mcdsl._graph.node import Node, evaluate
 from mcdsl._graph.ops import full
 from mcdsl._graph.tracing.opaque import Call, opaque_nodes, split
-from mcdsl._graph.tracing.traced import AcrossDrawsError, Traced, UntraceableError, trace
+from mcdsl._graph.tracing.parameters import Parameters
+from mcdsl._graph.tracing.stand_in import AcrossDrawsError
+from mcdsl._graph.tracing.traced import Traced, UntraceableError, trace
 from mcdsl._graph.written import TracedCall, is_library_code, may_trace, record, recording
 from mcdsl._types import Array, Function
 from mcdsl._values import is_sympy
@@ -88,45 +89,22 @@ def capture(function: Any, given: Values, label: str, vectorized: bool | None = 
 
 def _asked_for(function: Any, given: Values, label: str) -> tuple[Values, tuple[str, ...] | None]:
     """The values that `function` asks for, and the keywords by which it takes them."""
-    if isinstance(function, np.ufunc):
-        if function.nin != len(given.nodes):
-            raise FunctionError(f"{label} takes {function.nin} values but gets {len(given.nodes)}.")
-        return given, None
-    try:
-        signature = inspect.signature(function)
-    except (TypeError, ValueError):
-        return given, None
-    if given.names is None:
-        try:
-            signature.bind(*given.nodes)
-        except TypeError as error:
+    parameters, names = Parameters.of(function), given.names
+    if names is None or (keywords := parameters.keywords(names, label)) is None:
+        if objection := parameters.objection(len(given.nodes)):
             raise FunctionError(
-                f"{label} cannot take the {len(given.nodes)} value(s) that it gets: {error}. "
+                f"{label} cannot take the {len(given.nodes)} value(s) that it gets: {objection}. "
                 "Give it one argument for each."
-            ) from None
-        return given, None
-    parameters = signature.parameters.values()
-    for each in parameters:
-        required = each.default is each.empty and each.kind not in (
-            each.VAR_KEYWORD,
-            each.VAR_POSITIONAL,
-        )
-        if required and each.name not in given.names:
-            raise FunctionError(
-                f"{label} asks for {each.name!r}, which is not among the names that it can take. "
-                + suggest(each.name, given.names)
             )
-    takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters)
-    places = [i for i, name in enumerate(given.names) if takes_all or name in signature.parameters]
-    if not places:
-        raise FunctionError(f"{label} asks for none of the names {list(given.names)}.")
+        return given, None
+    places = [names.index(name) for name in keywords]
     taken = evolve(
         given,
         nodes=tuple(given.nodes[i] for i in places),
         probes=tuple(given.probes[i] for i in places),
         far_probes=lambda: [far for i, far in enumerate(given.far_probes()) if i in places],
     )
-    return taken, tuple(given.names[i] for i in places)
+    return taken, keywords
 
 
 def _first_call(

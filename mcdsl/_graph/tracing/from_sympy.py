@@ -10,6 +10,7 @@ import sympy
 
 from mcdsl._errors import FunctionError
 from mcdsl._graph.node import ExactFloat
+from mcdsl._graph.tracing.sympy_functions import SYMPY_FUNCTIONS
 from mcdsl._types import Function
 
 _FOLDED: dict[str, Function] = {
@@ -21,8 +22,13 @@ _FOLDED: dict[str, Function] = {
     "Or": np.logical_or,
 }
 _DIRECT: dict[str, Function] = {
-    **{name: getattr(np, name) for name in ("exp", "log", "sin", "cos", "tan", "floor", "sign")},
-    **{name: getattr(np, name) for name in ("sinh", "cosh", "tanh", "asin", "acos", "atan")},
+    **{
+        f.__name__: getattr(np, name)
+        for name, f in SYMPY_FUNCTIONS.items()
+        if name in dir(np) and isinstance(f, type)
+    },
+    "floor": np.floor,
+    "sign": np.sign,
     "Abs": np.abs,
     "ceiling": np.ceil,
     "Not": np.logical_not,

@@ -11,6 +11,7 @@ from mcdsl._graph.node import Node, Op
 from mcdsl._graph.ops import OPS
 from mcdsl._graph.tracing.traced import Traced
 from mcdsl._types import Array, Function, Shape
+from mcdsl._values import function_identity
 
 _CALL_COST = 15.0
 _LOOP_COST = 500.0
@@ -128,7 +129,7 @@ def opaque_nodes(
         checked,
         "fresh",
         _CALL_COST,
-        identity=(id(call.function), call.keywords),
+        identity=(function_identity(call.function), call.keywords),
         most_draws=_MOST_DRAWS,
     )
     if call.looped:

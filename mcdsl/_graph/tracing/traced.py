@@ -1,57 +1,25 @@
-"""The array stand-in that records numpy calls as graph nodes."""
+"""Calling a function on stand-ins for arrays, which gives its graph."""
 
-import contextvars
-from collections.abc import Iterator, Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
-from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from mcdsl._graph.node import Node, Op, constant
-from mcdsl._graph.ops import full, make, ufunc_op
-from mcdsl._types import Function, Shape
-
-_MOST_NODES = 20_000
-_REDUCTIONS: dict[str, Function] = {
-    "add": np.sum,
-    "multiply": np.prod,
-    "maximum": np.max,
-    "minimum": np.min,
-    "logical_or": np.any,
-    "logical_and": np.all,
-}
-_ACCUMULATIONS = {"add": "cumsum", "multiply": "cumprod", "maximum": "cummax", "minimum": "cummin"}
-_METHODS = frozenset(
-    {"sum", "mean", "prod", "max", "min", "any", "all", "std", "var", "argmax", "argmin", "argsort"}
-    | {"cumsum", "cumprod", "clip", "round", "dot", "squeeze", "swapaxes", "copy", "ravel"}
+from mcdsl._graph.node import Node
+from mcdsl._graph.tracing.array_functions import HANDLERS
+from mcdsl._graph.tracing.stand_in import (
+    LIBRARY_DRAWS,
+    Trace,
+    Traced,
+    UntraceableError,
+    current_trace,
+    node_of,
 )
+from mcdsl._types import Function
+
+__all__ = ["Traced", "UntraceableError", "build", "node_of", "trace"]
 
 
-class UntraceableError(BaseException):
-    """The function does something that the graph cannot hold.
-
-    It is no `Exception`, so that a user's `except Exception` cannot turn it into another branch.
-    """
-
-
-class AcrossDrawsError(UntraceableError):
-    """The function works along the axis that counts draws, which is usually a mistake."""
-
-
-class Trace:
-    """One tracing of one function. `draws` is the batch length that the function sees."""
-
-    def __init__(self, draws: int) -> None:
-        self.draws = draws
-        self.nodes = 0
-
-
-# A length that no constant in the library's own formulas has.
-_LIBRARY_DRAWS = 1_000_000_007
-_current: contextvars.ContextVar[Trace] = contextvars.ContextVar("trace")
-
-
-def trace(function: Function, *args: Any, draws: int = _LIBRARY_DRAWS, **keywords: Any) -> Any:
+def trace(function: Function, *args: Any, draws: int = LIBRARY_DRAWS, **keywords: Any) -> Any:
     """Call `function` with each `Node` argument standing in for an array."""
 
     def wrap(arg: Any) -> Any:
@@ -59,212 +27,14 @@ def trace(function: Function, *args: Any, draws: int = _LIBRARY_DRAWS, **keyword
             return arg
         return arg.value if arg.is_constant else Traced(arg)
 
-    token = _current.set(Trace(draws))
+    token = current_trace.set(Trace(draws, HANDLERS))
     try:
         with np.errstate(all="ignore"):
             return function(*map(wrap, args), **{key: wrap(arg) for key, arg in keywords.items()})
     finally:
-        _current.reset(token)
+        current_trace.reset(token)
 
 
 def build(function: Function, *args: Any) -> Node:
     """The node for `function(*args)`, where `function` is numpy code known to be traceable."""
     return node_of(trace(function, *args))
-
-
-def node_of(operand: Any) -> Node:
-    if isinstance(operand, Traced):
-        return operand.node
-    if isinstance(operand, Transposed) or np.ma.isMaskedArray(operand):
-        raise UntraceableError("the graph holds only plain arrays with draws on the first axis")
-    return constant(operand)
-
-
-def without_batch_axis(value: Any, ndim: int) -> Any:
-    """A constant such as `np.zeros(len(x))`, with its batch axis cut to length one."""
-    if np.ndim(value) != ndim or len(value) == 1:
-        return value
-    if len(value) != _current.get().draws:
-        raise UntraceableError("an array does not match the batch")
-    if not (value == value[:1]).all():
-        raise AcrossDrawsError("it uses an array with other values for each place in the batch")
-    return value[:1]
-
-
-def elementwise(op: Op | str, *operands: Any, **params: Any) -> "Traced":
-    nodes = [node_of(operand) for operand in operands]
-    ndim = max(len(node.shape) + (not node.is_constant) for node in nodes)
-    if any(not node.is_constant and len(node.shape) + 1 != ndim for node in nodes):
-        raise AcrossDrawsError("it broadcasts the axis of draws against another axis")
-    for place, node in enumerate(nodes):
-        if node.is_constant and len(node.shape) == ndim:
-            nodes[place] = constant(without_batch_axis(node.value, ndim)[0])
-    return Traced(make(op, *nodes, **params))
-
-
-def batched(operands: Sequence[Any]) -> list[Node]:
-    """Nodes for arrays about to be joined, of which some may be constants with a batch axis."""
-    like = next(each.node for each in operands if isinstance(each, Traced))
-    return [
-        each.node
-        if isinstance(each, Traced)
-        else full(like, without_batch_axis(np.asarray(each), np.ndim(each))[0])
-        for each in operands
-    ]
-
-
-def inner_axes(array: "Traced", axis: Any, call: str, harmless: bool = False) -> Any:
-    """`axis` counted from the front, refusing the batch axis."""
-    axes = () if axis is None else np.lib.array_utils.normalize_axis_tuple(axis, array.ndim)
-    if axis is None or 0 in axes:
-        kind = UntraceableError if harmless else AcrossDrawsError
-        raise kind(f"it takes {call} over the whole batch")
-    return axes[0] if len(axes) == 1 else axes
-
-
-class Traced(NDArrayOperatorsMixin):
-    """Stands in for an array whose first axis counts draws."""
-
-    def __init__(self, node: Node) -> None:
-        state = _current.get(None)
-        if state is None:
-            raise TypeError("This stand-in for an array was kept after tracing; it has no values.")
-        state.nodes += 1
-        if state.nodes > _MOST_NODES and state.draws != _LIBRARY_DRAWS:
-            raise UntraceableError("the graph would be too large")
-        self.node = node
-        self.shape: Shape = (state.draws, *node.shape)
-        self.ndim = len(self.shape)
-        self.size = state.draws * node.size
-        self.dtype = node.dtype
-        self.shares_memory = False
-
-    def view_of(self, node: Node) -> "Traced":
-        view = Traced(node)
-        self.shares_memory = view.shares_memory = True
-        return view
-
-    def _overwrite(self, result: "Traced") -> "Traced":
-        if self.shares_memory or result.shape != self.shape:
-            raise UntraceableError("it writes to an array that shares memory with another")
-        self.node = result.astype(self.dtype).node
-        return self
-
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        (out,) = options.pop("out", (None,))
-        name = ufunc.__name__
-        if method == "reduce" and name in _REDUCTIONS:
-            result = _REDUCTIONS[name](inputs[0], **{"axis": 0, **options})
-        elif method == "accumulate" and name in _ACCUMULATIONS and set(options) <= {"axis"}:
-            axis = inner_axes(self, options.get("axis", 0), f"{name}.accumulate()")
-            result = Traced(make(_ACCUMULATIONS[name], self.node, axis=axis))
-        elif method == "__call__" and ufunc is np.matmul and not options:
-            result = np.dot(*inputs)
-        elif method != "__call__" or options or ufunc.nout != 1 or ufunc.signature:
-            raise UntraceableError(f"np.{name} is used in a way that is not traced")
-        else:
-            result = elementwise(ufunc_op(ufunc), *inputs)
-        if out is None:
-            return result
-        if not isinstance(out, Traced):
-            raise UntraceableError("it writes into an array of its own")
-        return out._overwrite(result)
-
-    def __array_function__(self, function: Function, types: Any, args: Any, options: Any) -> Any:
-        from mcdsl._graph.tracing.array_functions import HANDLERS
-
-        if function not in HANDLERS:
-            raise UntraceableError(f"np.{function.__name__} is not traced")
-        try:
-            return HANDLERS[function](*args, **options)
-        except (TypeError, AttributeError) as error:
-            raise UntraceableError(f"this form of np.{function.__name__} is not traced") from error
-
-    def __getattr__(self, name: str) -> Any:
-        if name in _METHODS:
-            return lambda *args, **options: getattr(np, name)(self, *args, **options)
-        if name.startswith("_") or not hasattr(np.ndarray, name):
-            raise AttributeError(name)
-        raise UntraceableError(f".{name} is not traced")
-
-    def __getitem__(self, key: Any) -> "Traced":
-        key = key if isinstance(key, tuple) else (key,)
-        if any(isinstance(part, Traced) for part in key):
-            raise UntraceableError("it indexes by values of the draw")
-        key = tuple(np.array(p) if isinstance(p, list | tuple | np.ndarray) else p for p in key)
-        if key and key[0] is Ellipsis:
-            used = sum(p.ndim if _is_mask(p) else p is not None for p in key[1:])
-            key = (slice(None),) * (self.ndim - used) + key[1:]
-        if not key or not isinstance(key[0], slice) or key[0] != slice(None):
-            if key and (key[0] is None or isinstance(key[0], np.ndarray)):
-                raise UntraceableError("it indexes the axis of draws")
-            raise AcrossDrawsError("it indexes the first axis, which counts draws")
-        arrays = sum(isinstance(part, np.ndarray) for part in key)
-        if arrays and self.ndim > 3:
-            raise UntraceableError("an index array could move the axis of draws")
-        return self.view_of(make("index", self.node, key=key))
-
-    def __setitem__(self, key: Any, value: Any) -> None:
-        is_mask = isinstance(key, Traced) and key.dtype == bool and key.shape == self.shape
-        if not is_mask or not np.isscalar(value):
-            raise UntraceableError("it assigns to part of an array")
-        self._overwrite(elementwise("where", key, value, self))
-
-    def astype(self, dtype: Any, copy: bool = True) -> "Traced":
-        if np.dtype(dtype).kind not in "biufc":
-            raise UntraceableError("it converts to text or objects")
-        if np.dtype(dtype) == self.dtype:
-            return Traced(self.node) if copy else self
-        return Traced(make("astype", self.node, dtype=np.dtype(dtype).name))
-
-    def reshape(self, *shape: Any) -> Any:
-        return np.reshape(self, shape[0] if len(shape) == 1 else shape)
-
-    @property
-    def T(self) -> Any:
-        return self if self.ndim == 1 else Transposed(self)
-
-    @property
-    def real(self) -> "Traced":
-        return self.view_of(make("real", self.node))
-
-    @property
-    def imag(self) -> "Traced":
-        return self.view_of(make("imag", self.node))
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def _needs_values(self, *args: Any, **options: Any) -> NoReturn:
-        raise UntraceableError("it needs the values of the draws")
-
-    __array__ = __bool__ = __float__ = __int__ = __index__ = __iter__ = _needs_values
-
-
-def _is_mask(part: Any) -> bool:
-    return isinstance(part, np.ndarray) and part.dtype == bool
-
-
-class Transposed:
-    """`x.T`, for the idioms `a, b = x.T` and `(matrix @ x.T).T`."""
-
-    __array_ufunc__ = None
-
-    def __init__(self, array: Traced) -> None:
-        if array.ndim != 2:
-            raise UntraceableError("it transposes a batch of matrices")
-        self.T = array
-
-    def __getitem__(self, row: int) -> Traced:
-        if not isinstance(row, int):
-            raise UntraceableError("it slices a transposed batch")
-        return self.T[:, row]
-
-    def __iter__(self) -> Iterator[Traced]:
-        return (self[row] for row in range(self.T.shape[1]))
-
-    def __rmatmul__(self, matrix: Any) -> Any:
-        return (self.T @ np.transpose(matrix)).T
-
-    def __array__(self, *args: Any, **options: Any) -> NoReturn:
-        raise UntraceableError("it computes with a transposed batch")
