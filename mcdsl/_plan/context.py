@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import time
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +17,7 @@ from mcdsl._kernel.streams import Stream
 from mcdsl._laws.base import Placement
 from mcdsl._plan.average import Average
 from mcdsl._plan.goal import Goal
+from mcdsl._plan.memory import Findings, Tally, as_tally, key_of
 from mcdsl._plan.plan import Plan
 from mcdsl._types import Json
 
@@ -23,6 +26,8 @@ if TYPE_CHECKING:
 
 PilotRunner = Callable[[Kernel, Stream, int], Moments]
 """Runs so many units of a kernel, wherever the run's own blocks go."""
+
+_SHARE_OF_TIME_FOR_PILOTS = 0.5
 
 
 @define(kw_only=True)
@@ -34,9 +39,9 @@ class Context:
         stages: all the stages being planned, in the order in which they apply.
         placement: how the run will place its points.
         budget: the evaluations to plan for: `n`, or a stand-in when there is none.
-        spent: the evaluations that pilots have used.
         target: the plain plan of the source and its maps, once it is made.
-        tuned: what the pilots found, as JSON. A resumed run starts with it, and so repeats none.
+        tuned: each stage's findings, as JSON. A resumed run starts with them, and repeats no pilot.
+        began: the clock's reading when the run was called.
     """
 
     goal: Goal
@@ -45,21 +50,70 @@ class Context:
     stages: Sequence[Stage] = ()
     placement: Placement = "random"
     budget: int = 0
-    spent: int = 0
     target: Plan | None = None
     tuned: dict[str, Json] = field(factory=dict)
+    began: float = field(factory=time.perf_counter)
+    _tally: Tally = field(factory=Tally, converter=as_tally, alias="spent")
+    _planning: Stage | None = None
+
+    @property
+    def spent(self) -> int:
+        """The evaluations that pilots have used."""
+        return self._tally.evaluations
+
+    @spent.setter
+    def spent(self, evaluations: int) -> None:
+        self._tally.evaluations = evaluations
+
+    @property
+    def left(self) -> int:
+        return self.budget - self.spent
+
+    def spend(self, evaluations: int) -> None:
+        """Count evaluations of the integrand that were made outside `pilot`."""
+        self.spent += evaluations
+
+    def forget_spending(self, evaluations: int) -> None:
+        """Leave out pilots that an earlier part of the estimate has paid for."""
+        self.spent -= evaluations
+
+    @property
+    def is_late(self) -> bool:
+        """Whether searches must end. Without `max_seconds` they never look at the clock."""
+        limit = self.goal.max_seconds
+        if limit is None:
+            return False
+        return time.perf_counter() - self.began > _SHARE_OF_TIME_FOR_PILOTS * limit
+
+    @contextlib.contextmanager
+    def planning(self, stage: Stage) -> Iterator[None]:
+        """Within this, `remember` uses the memory of `stage`."""
+        outer, self._planning = self._planning, stage
+        try:
+            yield
+        finally:
+            self._planning = outer
+
+    def findings(self, stage: Stage, stages: Sequence[Stage]) -> Findings:
+        """The memory of one of `stages`."""
+        found: Findings = self.tuned.setdefault("stages", {}).setdefault(key_of(stage, stages), {})
+        return found
 
     def remember(self, name: str, compute: Callable[[], Json]) -> Json:
         """The result of `compute`, found once for a run however often the run is resumed."""
-        if name not in self.tuned:
-            self.tuned[name] = compute()
-        return self.tuned[name]
+        stage = self._planning
+        found = self.tuned if stage is None else self.findings(stage, self.stages)
+        if name not in found:
+            # Version 1 files hold one memory for all the stages.
+            is_inherited = name != "stages" and name in self.tuned
+            found[name] = self.tuned[name] if is_inherited else compute()
+        return found[name]
 
     def pilot_stream(self, name: str) -> Stream:
         return self.stream.spawn(zlib.crc32(name.encode()))
 
     def generator(self, name: str) -> np.random.Generator:
-        """A generator for a pilot that draws for itself; add what it evaluates to `spent`."""
+        """A generator for a pilot that draws for itself; `spend` what it evaluates."""
         return self.pilot_stream(name).generator()
 
     def pilot(self, plan: Plan, evaluations: int, name: str) -> tuple[Average, Moments]:
@@ -68,5 +122,5 @@ class Context:
         each = term.evaluations_per_unit
         units = term.units_within(max(evaluations, plan.points.least * each))
         moments = self.run_pilot(term.kernel(), self.pilot_stream(name), units)
-        self.spent += units * each
+        self.spend(units * each)
         return term, moments

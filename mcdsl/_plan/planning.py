@@ -55,7 +55,8 @@ def make_plan(stages: Sequence[Stage], context: Context) -> Plan:
     require_source(stages)
     context.stages = stages
     for stage in stages:
-        whole = stage.take_over(stages, context)
+        with context.planning(stage):
+            whole = stage.take_over(stages, context)
         if whole is not None:
             return whole
     ordered = arrange(stages, context)
@@ -73,17 +74,25 @@ def arrange(stages: Sequence[Stage], context: Context) -> list[Stage]:
 
 def finish_plan(plan: Plan, remaining: Sequence[Stage], context: Context) -> Plan:
     for stage in remaining:
-        plan = stage.apply(plan, context)
+        plan = apply_stage(stage, plan, context)
     for stage in context.stages:
-        plan = stage.tune(plan, context)
+        with context.planning(stage):
+            plan = stage.tune(plan, context)
     return plan
+
+
+def apply_stage(stage: Stage, plan: Plan, context: Context) -> Plan:
+    """Let `stage` rewrite the plan, with its own memory."""
+    with context.planning(stage):
+        return stage.apply(plan, context)
 
 
 def target_plan(stages: Sequence[Stage], context: Context) -> Plan:
     """The plain plan of a source and its maps. It also settles the context's budget."""
-    plan = require_source(stages).start(context)
+    with context.planning(source := require_source(stages)):
+        plan = source.start(context)
     for stage in stages[1:]:
-        plan = stage.apply(plan, context)
+        plan = apply_stage(stage, plan, context)
     context.target = context.target or plan
     if not context.budget:
         context.budget = context.goal.n or _default_budget(plan, context)

@@ -44,11 +44,10 @@ def derived(node: Node, inputs: Inputs) -> Control | None:
     if has_opaque([node]):
         return None
     try:
-        return Control(
-            "Auto()", node, inputs.on_probes([node])[0], derive(node, inputs, "Auto()", "rules")
-        )
+        mean = derive(node, inputs, "Auto()", "rules")
     except MeanError:
         return None
+    return Control("Auto()", node, inputs.on_probes([node])[0], mean, mean_is_given=False)
 
 
 def candidates(plan: Plan) -> list[Node]:

@@ -143,11 +143,7 @@ class Search:
         return {
             "moves": [[move.kind, move.detail] for move in self.moves],
             "report": self.report,
-            "tuned": {
-                key: each
-                for key, each in self.best.tuned.items()
-                if key not in ("coefficients", "strata", "neyman")
-            },
+            "findings": list(self.best.findings),
         }
 
     def _has(self, *kinds: str) -> bool:
@@ -267,7 +263,7 @@ class Search:
             chosen, spent = controls.worthwhile(
                 plan, controls.candidates(plan), context.generator("controls"), units
             )
-        context.spent += spent
+        context.spend(spent)
         if not chosen:
             self.report.append("No control with a known mean pays for its cost.")
             return

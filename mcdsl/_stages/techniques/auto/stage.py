@@ -8,7 +8,7 @@ from mcdsl._pipeline.pipeline import Stage
 from mcdsl._plan.context import Context
 from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
-from mcdsl._plan.planning import arrange, make_plan, target_plan
+from mcdsl._plan.planning import apply_stage, arrange, make_plan, target_plan
 from mcdsl._stages.techniques.auto import controls
 from mcdsl._stages.techniques.auto.search import SMALLEST_BUDGET, Move, Search, built
 from mcdsl._stages.techniques.points.replicates import power_of_two_below
@@ -45,8 +45,7 @@ class Auto(Stage):
         ordered = arrange(own, context)
         target = target_plan([stage for stage in ordered if stage.phase <= Phase.MAP], context)
         choice = context.remember("auto", lambda: _choose(own, target, context))
-        context.tuned.update(choice["tuned"])
-        chosen = _chosen_stages(own, [Move(*move) for move in choice["moves"]], target, context)
+        chosen = _chosen_stages(own, choice, target, context)
         plan = make_plan(chosen, context)
         tried = "".join(f"\n  {line}" for line in choice["report"])
         if choice["moves"]:
@@ -61,7 +60,7 @@ class Auto(Stage):
 
 def _choose(stages: Sequence[Stage], target: Plan, context: Context) -> Json:
     def without_trials(reason: str, *moves: str) -> Json:
-        return {"moves": [[move, None] for move in moves], "report": [reason], "tuned": {}}
+        return {"moves": [[move, None] for move in moves], "report": [reason]}
 
     if not target.inputs.laws:
         return without_trials("Observed rows leave no choice in how to draw.")
@@ -83,17 +82,25 @@ def _choose(stages: Sequence[Stage], target: Plan, context: Context) -> Json:
 
 
 def _chosen_stages(
-    stages: Sequence[Stage], moves: Sequence[Move], target: Plan, context: Context
+    stages: Sequence[Stage], choice: Json, target: Plan, context: Context
 ) -> list[Stage]:
     chosen: list[Stage] = list(stages)
-    for move in moves:
+
+    def recall() -> None:
+        # Moves only add to the end of a stack, so each stage keeps its place.
+        for stage, found in zip(chosen, choice.get("findings", ()), strict=False):
+            context.findings(stage, chosen).update(found)
+
+    for move in (Move(*each) for each in choice["moves"]):
         plan = target
+        recall()
         if move.kind == "controls":
             # The candidates come from the integrand as conditioning leaves it.
             for stage in arrange(chosen, context):
                 if stage.phase in (Phase.CONDITION, Phase.INTEGRATION):
-                    plan = stage.apply(plan, context)
+                    plan = apply_stage(stage, plan, context)
         chosen = built(chosen, move, plan)
+    recall()
     for place, stage in enumerate(chosen):
         if isinstance(stage, Sobol) and place >= len(stages):
             count = context.remember("replicates", lambda: _replicates(chosen, context))
@@ -105,7 +112,7 @@ def _replicates(stages: Sequence[Stage], context: Context) -> int:
     """As many replicates as fill the budget, since each must hold a power of two of points."""
     if context.goal.is_open_ended:
         return 16
-    units = (context.budget - context.spent) >> sum(stage.phase == Phase.MIRROR for stage in stages)
+    units = context.left >> sum(stage.phase == Phase.MIRROR for stage in stages)
     if any(str(getattr(stage, "coefficient", "")) == "pilot" for stage in stages):
         units = units * 9 // 10
     return max(units // power_of_two_below(max(units // _FEWEST_REPLICATES, 1)), 2)

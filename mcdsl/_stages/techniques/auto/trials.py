@@ -10,11 +10,12 @@ from attrs import evolve, frozen
 from mcdsl._estimate.doubts import is_heavy, is_sparse
 from mcdsl._pipeline.pipeline import Stage
 from mcdsl._plan.context import Context
+from mcdsl._plan.memory import Findings
 from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
-from mcdsl._plan.planning import arrange, finish_plan, target_plan
+from mcdsl._plan.planning import apply_stage, arrange, finish_plan, target_plan
 from mcdsl._stages.sources.sample import Sample
-from mcdsl._types import Array, Json
+from mcdsl._types import Array
 
 _TRIAL_SHARE = 160
 _SMALLEST_TRIAL, _LARGEST_TRIAL = 256, 2**15
@@ -37,6 +38,7 @@ class Trial:
         cost: nanoseconds for one evaluation, counted from the graph.
         doubtful: whether too few draws carried the variance for it to be believed.
         kurtosis: how unevenly the variance is spread over draws.
+        findings: what each of `stages` learned as it applied, which the run need not learn again.
     """
 
     stages: tuple[Stage, ...]
@@ -46,7 +48,7 @@ class Trial:
     cost: float
     doubtful: bool
     kurtosis: float
-    tuned: dict[str, Json]
+    findings: tuple[Findings, ...]
 
     def gain_over(self, other: "Trial") -> float:
         """How many times sooner this reaches a given error, with the outputs weighted alike."""
@@ -70,24 +72,15 @@ class Bench:
         self.context = context
         self.size = min(max(context.budget // _TRIAL_SHARE, _SMALLEST_TRIAL), _LARGEST_TRIAL)
         self._laws = tuple(target.inputs.laws.values())
-        self._plans: dict[Any, tuple[Plan, dict[str, Json]]] = {((), self._laws): (target, {})}
+        self._plans: dict[Any, Plan] = {((), self._laws): target}
+        self._findings: dict[Any, Findings] = {}
 
     def run(self, stages: Sequence[Stage]) -> Trial:
-        main = self.context
-        context = evolve(main, stream=main.pilot_stream("auto"), tuned={})
-        try:
-            return self._run(stages, context)
-        finally:
-            main.spent = context.spent
-
-    def _run(self, stages: Sequence[Stage], context: Context) -> Trial:
+        context = evolve(self.context, stream=self.context.pilot_stream("auto"), tuned={})
         ordered = arrange([stage for stage in stages if stage.phase != Phase.TARGET], context)
-        plan, context.tuned = self._opening(ordered, context)
-        # Coefficients belong to one set of controls.
-        context.tuned.pop("coefficients", None)
-        plan = finish_plan(
-            plan, [stage for stage in ordered if stage.phase > Phase.PROPOSAL], context
-        )
+        plan, findings = self._applied(ordered, context)
+        # What stages find as they tune belongs to one stack and one budget, and is not kept.
+        plan = finish_plan(plan, [], context)
         term, moments = context.pilot(plan, self.size, "trial")
         summary = term.read_mean(moments).summary
         with np.errstate(all="ignore"):
@@ -116,23 +109,28 @@ class Bench:
                 ).any()
             ),
             float(moments.units / max(summary.carriers.min(), 1e-9)),
-            context.tuned,
+            tuple(findings.get(id(stage), {}) for stage in stages),
         )
 
-    def _opening(self, ordered: Sequence[Stage], context: Context) -> tuple[Plan, dict[str, Json]]:
-        """The plan up to its proposal, made once for each set of such stages and constructions."""
+    def _applied(
+        self, ordered: Sequence[Stage], context: Context
+    ) -> tuple[Plan, dict[int, Findings]]:
+        """The plan before it is tuned, and each stage's findings by its `id`.
+
+        The opening, up to the proposal, is made once for each set of such stages and
+        constructions. A later stage learns once for each opening.
+        """
         laws = tuple(law.suited_to(context.placement) for law in sample_of(ordered).laws)
+        maps = [stage for stage in ordered if stage.phase <= Phase.MAP]
         if ((), laws) not in self._plans:
-            maps = [stage for stage in ordered if stage.phase <= Phase.MAP]
-            self._plans[(), laws] = target_plan(maps, context), {}
-        done: tuple[Stage, ...] = ()
-        for stage in ordered:
-            if Phase.MAP < stage.phase <= Phase.PROPOSAL:
-                plan, tuned = self._plans[done, laws]
-                done = (*done, stage)
-                if (done, laws) not in self._plans:
-                    context.tuned = {
-                        key: each for key, each in tuned.items() if key != "directions"
-                    }
-                    self._plans[done, laws] = stage.apply(plan, context), context.tuned
-        return self._plans[done, laws]
+            self._plans[(), laws] = target_plan(maps, context)
+        plan, findings = self._plans[(), laws], {}
+        opening: tuple[Stage, ...] = ()
+        for stage in ordered[len(maps) :]:
+            key, memory = ((*opening, stage), laws), context.findings(stage, ordered)
+            memory.update(self._findings.get(key, {}))
+            plan = self._plans.get(key) or apply_stage(stage, plan, context)
+            findings[id(stage)] = self._findings[key] = dict(memory)
+            if stage.phase <= Phase.PROPOSAL:
+                opening, self._plans[key] = key[0], plan
+        return plan, findings

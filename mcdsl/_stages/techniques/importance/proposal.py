@@ -123,7 +123,7 @@ def _learned(
     unmoved = Sampling.of(
         {node: law for node, law in plan.inputs.laws.items() if node not in draws}
     )
-    budget = int(_PILOT_SHARE * (context.budget - context.spent)) // len(aims)
+    budget = int(_PILOT_SHARE * context.left) // len(aims)
     size = min(
         budget // _ROUNDS_IN_THE_BUDGET, 2500 + 40 * point.size, _MOST_ROUND_VALUES // point.size
     )
@@ -137,7 +137,7 @@ def _learned(
     mixtures, complete = [], True
     for node, margin in aims:
         nodes = substitute([node, *([margin] if margin else [])], draws)
-        problem = NoiseIntegrand(
+        integrand = NoiseIntegrand(
             functools.partial(on_points, nodes),
             point.size,
             margin is not None,
@@ -146,8 +146,8 @@ def _learned(
             budget,
             plateaus,
         )
-        learned = learn(problem)
-        context.spent += problem.spent
+        learned = learn(integrand)
+        context.spend(integrand.spent)
         complete &= learned.complete
         mixtures.append(learned.mixture)
     found = [mixture for mixture in mixtures if mixture is not None]

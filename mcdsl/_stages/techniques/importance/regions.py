@@ -24,24 +24,24 @@ _STEP = 1e-4
 _SHRINKING_ROUNDS = 14
 
 
-def wide_batch(problem: NoiseIntegrand, reach: float = 0.0) -> tuple[Batch, float]:
+def wide_batch(integrand: NoiseIntegrand, reach: float = 0.0) -> tuple[Batch, float]:
     """Draws at the least spread that hits the event often, and that spread.
 
     `reach` is how far out the event is known to begin; other parts may lie a little farther.
     """
     spreads = [each for each in _SPREADS if each >= (reach + 0.5) / 2] or [_SPREADS[-1]]
     for spread in spreads[:-1]:
-        normals = problem.rng.standard_normal((problem.dimensions, max(problem.size // 8, 8)))
-        if reach or problem.evaluate(spread * normals, far=True).hits.mean() >= _ENOUGH_HITS:
+        normals = integrand.rng.standard_normal((integrand.dimensions, max(integrand.size // 8, 8)))
+        if reach or integrand.evaluate(spread * normals, far=True).hits.mean() >= _ENOUGH_HITS:
             break
     else:
         spread = spreads[-1]
-    normals = problem.rng.standard_normal((problem.dimensions, problem.size))
-    return problem.evaluate(spread * normals, far=True), spread
+    normals = integrand.rng.standard_normal((integrand.dimensions, integrand.size))
+    return integrand.evaluate(spread * normals, far=True), spread
 
 
 def missed_regions(
-    problem: NoiseIntegrand, wide: Batch, known: Mixture, log_mean: float, reserve: float
+    integrand: NoiseIntegrand, wide: Batch, known: Mixture, log_mean: float, reserve: float
 ) -> tuple[list[Gaussian], bool]:
     """Gaussians for the parts that `known` misses, and whether the search got to its end.
 
@@ -56,17 +56,17 @@ def missed_regions(
     found: list[Gaussian] = []
     fruitless, overdrawn = 0, False
     while open_cases.any() and fruitless < _FRUITLESS_DESCENTS + len(found):
-        if not problem.affords(reserve) or len(found) == _MOST_REGIONS:
+        if not integrand.affords(reserve) or len(found) == _MOST_REGIONS:
             if overdrawn or len(found) == _MOST_REGIONS:
                 return found, fruitless > 1
             # A lost part costs more than a shorter run does.
-            problem.budget, overdrawn = int(problem.budget * _OVERDRAFT), True
+            integrand.budget, overdrawn = int(integrand.budget * _OVERDRAFT), True
             continue
         # The hit that the mixture explains least is the likeliest to lie in a new part.
         shares = [*known.shares, *[1 / (len(found) + 1)] * len(found)]
-        mixture = Mixture(known.parts + found, shares, problem.plateaus)
+        mixture = Mixture(known.parts + found, shares, integrand.plateaus)
         case = int(np.flatnonzero(open_cases)[mixture.log_weight(hits[:, open_cases]).argmax()])
-        nearest = _descend(problem, hits[:, case])
+        nearest = _descend(integrand, hits[:, case])
         distance = float(np.linalg.norm(nearest))
         open_cases &= nearest @ hits < distance * (distance - 0.3)
         open_cases[case] = False
@@ -80,18 +80,18 @@ def missed_regions(
     return found, True
 
 
-def _descend(problem: NoiseIntegrand, hit: Array) -> Array:
+def _descend(integrand: NoiseIntegrand, hit: Array) -> Array:
     """A point on the edge of the hit's part, as near the origin as can be found cheaply."""
-    if problem.has_margin and (nearest := _by_gradient(problem, hit)) is not None:
+    if integrand.has_margin and (nearest := _by_gradient(integrand, hit)) is not None:
         return nearest
-    return _by_shrinking(problem, hit)
+    return _by_shrinking(integrand, hit)
 
 
-def _by_gradient(problem: NoiseIntegrand, point: Array) -> Array | None:
+def _by_gradient(integrand: NoiseIntegrand, point: Array) -> Array | None:
     """The Hasofer–Lind iteration: go to the nearest point where the linearised margin is 0."""
-    steps = _STEP * np.eye(problem.dimensions, problem.dimensions + 1, 1)
+    steps = _STEP * np.eye(integrand.dimensions, integrand.dimensions + 1, 1)
     for _ in range(_GRADIENT_STEPS):
-        margins = problem.evaluate(point[:, None] + steps, far=True).margins
+        margins = integrand.evaluate(point[:, None] + steps, far=True).margins
         gradient = (margins[1:] - margins[0]) / _STEP
         if not np.isfinite(gradient).all() or not gradient.any():
             return None
@@ -102,16 +102,16 @@ def _by_gradient(problem: NoiseIntegrand, point: Array) -> Array | None:
         if np.linalg.norm(moved - point) < 0.1 * distance:
             return moved
         ray = np.linspace(0.7, 1.6, 10)
-        hits = problem.evaluate(np.outer(moved, ray), far=True).hits
+        hits = integrand.evaluate(np.outer(moved, ray), far=True).hits
         if hits[3] != hits[4] or hits[2] != hits[3]:
             return moved
         point = moved * ray[hits.argmax()] if hits.any() else moved
     return None
 
 
-def _by_shrinking(problem: NoiseIntegrand, point: Array) -> Array:
+def _by_shrinking(integrand: NoiseIntegrand, point: Array) -> Array:
     """With only hits to go by: try zeroing, scaling and nudging, and keep the nearest hit."""
-    rng, dimensions = problem.rng, problem.dimensions
+    rng, dimensions = integrand.rng, integrand.dimensions
     for turn in range(_SHRINKING_ROUNDS):
         length = np.linalg.norm(point)
         zeroed = point[:, None] * (rng.random((dimensions, 6)) < [0.3, 0.4, 0.5, 0.6, 0.75, 0.9])
@@ -123,7 +123,7 @@ def _by_shrinking(problem: NoiseIntegrand, point: Array) -> Array:
         nudged *= length * (1 - 0.15 * 0.85**turn) / np.linalg.norm(nudged, axis=0)
         tries = np.hstack([zeroed, scaled, nudged])
         lengths = np.where(
-            problem.evaluate(tries, far=True).hits, np.linalg.norm(tries, axis=0), np.inf
+            integrand.evaluate(tries, far=True).hits, np.linalg.norm(tries, axis=0), np.inf
         )
         if lengths.min() < length:
             point = tries[:, lengths.argmin()]

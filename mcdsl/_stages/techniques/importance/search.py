@@ -34,15 +34,15 @@ class Learned:
     complete: bool = True
 
 
-def learn(problem: NoiseIntegrand) -> Learned:
+def learn(integrand: NoiseIntegrand) -> Learned:
     with np.errstate(all="ignore"):
-        return _Search(problem).run()
+        return _Search(integrand).run()
 
 
 class _Search:
-    def __init__(self, problem: NoiseIntegrand) -> None:
-        self.problem = problem
-        self.law = Gaussian.at(np.zeros(problem.dimensions))
+    def __init__(self, integrand: NoiseIntegrand) -> None:
+        self.integrand = integrand
+        self.law = Gaussian.at(np.zeros(integrand.dimensions))
         self.parts = [self.law]
         self.masses: Array = np.ones(1)
         self.log_mean = -math.inf
@@ -64,21 +64,21 @@ class _Search:
 
     def _reach_event(self, batch: Batch) -> Batch:
         """A batch that hits every part of the event, or as many as could be found."""
-        problem = self.problem
-        batch = self._climb(batch) if problem.has_margin else batch
+        integrand = self.integrand
+        batch = self._climb(batch) if integrand.has_margin else batch
         wide = None
         if batch.hits.mean() < _ELITE / 2:
-            wide, spread = wide_batch(problem)
+            wide, spread = wide_batch(integrand)
             batch = self._start_from(wide, spread, batch)
         if not batch.hits.any() or self.searched:
             return batch
         batch = self._refine(batch, reserve=4)
-        wide = wide or wide_batch(problem, self._distance())[0]
+        wide = wide or wide_batch(integrand, self._distance())[0]
         return self._draw() if self._add_regions(wide, self.parts) else batch
 
     def _add_regions(self, wide: Batch, kept: list[Gaussian]) -> bool:
         found, self.complete = missed_regions(
-            self.problem, wide, self._explorer(), self.log_mean, reserve=2
+            self.integrand, wide, self._explorer(), self.log_mean, reserve=2
         )
         if found:
             self._restart([*kept, *found])
@@ -105,26 +105,26 @@ class _Search:
 
     def _mixture(self, parts: Sequence[Gaussian], shares: Any = None) -> Mixture:
         return Mixture(
-            parts, np.ones(len(parts)) if shares is None else shares, self.problem.plateaus
+            parts, np.ones(len(parts)) if shares is None else shares, self.integrand.plateaus
         )
 
     def _safe(self, part: Gaussian) -> Gaussian:
         """Broad enough to reach along a curved edge, as far as the dimension makes that cheap."""
-        dimensions = self.problem.dimensions
-        cheap = 1 < dimensions <= _MOST_DIMENSIONS_TO_INFLATE and self.problem.plateaus is None
+        dimensions = self.integrand.dimensions
+        cheap = 1 < dimensions <= _MOST_DIMENSIONS_TO_INFLATE and self.integrand.plateaus is None
         return part.broadened(
             math.sqrt(1 + 2 / math.sqrt(dimensions)) if cheap and self.rare else 1.0
         )
 
     def _draw(self) -> Batch:
         explorer = self._explorer()
-        points = explorer.sample(self.problem.rng, self.problem.size)
-        return self.problem.evaluate(points, explorer.log_weight(points))
+        points = explorer.sample(self.integrand.rng, self.integrand.size)
+        return self.integrand.evaluate(points, explorer.log_weight(points))
 
     def _climb(self, batch: Batch) -> Batch:
         """Aim at ever lower levels of the margin until the event is common."""
         stalled, level = 0, math.inf
-        while batch.hits.mean() < _ELITE and stalled < 2 and self.problem.affords(5):
+        while batch.hits.mean() < _ELITE and stalled < 2 and self.integrand.affords(5):
             margins = np.nan_to_num(batch.margins, nan=np.inf)
             cut = np.quantile(margins, _ELITE, method="lower")
             # A margin that takes few values must not let the elite be everyone.
@@ -141,11 +141,16 @@ class _Search:
 
     def _start_from(self, wide: Batch, spread: float, batch: Batch) -> Batch:
         """Where climbing got nowhere, or there is no margin, start where the wide draws hit."""
-        if not wide.hits.any() or not self.problem.affords(1):
+        if not wide.hits.any() or not self.integrand.affords(1):
             return batch
         climbed, hits = self.parts, wide.points[:, wide.hits]
         fitted = fit(
-            hits, np.ones(hits.shape[1]), self.law.mean, _MOST_SPLITS, self.problem.plateaus, spread
+            hits,
+            np.ones(hits.shape[1]),
+            self.law.mean,
+            _MOST_SPLITS,
+            self.integrand.plateaus,
+            spread,
         )
         self._restart([Gaussian.at(part.mean) for part in fitted])
         if (shifted := self._draw()).hits.mean() >= _ELITE / 2:
@@ -172,7 +177,7 @@ class _Search:
             targets = batch.log_targets
             self.log_mean = float(np.logaddexp.reduce(targets)) - math.log(len(targets))
             settled = self._update(batch.points, targets)
-            if (settled and (turn or reserve)) or not self.problem.affords(reserve + 1):
+            if (settled and (turn or reserve)) or not self.integrand.affords(reserve + 1):
                 break
             if not (fresh := self._draw()).hits.any():
                 break
@@ -186,7 +191,7 @@ class _Search:
         total = np.logaddexp.reduce(log_targets)
         nearest = self._nearest(points, self.parts)
         # With few points for each part, one that got none may just have been unlucky.
-        thin = len(self.parts) > self.problem.size / 60
+        thin = len(self.parts) > self.integrand.size / 60
         parts = [part for place, part in enumerate(self.parts) if thin and place not in nearest]
         unsettled = 0.0
         for place in np.unique(nearest):
@@ -197,17 +202,17 @@ class _Search:
                 continue
             unsettled += 0 if settled else max(share, 0.02)
             splits = max(_MOST_SPLITS - len(self.parts) - len(parts), 0)
-            parts += fit(points[:, own], weights, part.mean, splits, self.problem.plateaus)
+            parts += fit(points[:, own], weights, part.mean, splits, self.integrand.plateaus)
         self.parts = parts
         self.masses = np.bincount(
             self._nearest(points, parts), np.exp(log_targets - total), len(parts)
         )
         weights = np.exp(log_targets - total)
-        return unsettled < 0.1 or effective_size(weights) > self.problem.size / 10
+        return unsettled < 0.1 or effective_size(weights) > self.integrand.size / 10
 
     def _wanted(self, points: int) -> float:
         """The effective size to keep: enough to fit to, and yet letting the weights steer."""
-        return min(points / 2, max(min(points / 10, 150), 20, 2 * self.problem.dimensions))
+        return min(points / 2, max(min(points / 10, 150), 20, 2 * self.integrand.dimensions))
 
     def _nearest(self, points: Array, parts: list[Gaussian]) -> Array:
         softened = [part.stretched(2) for part in parts]
@@ -226,7 +231,7 @@ class _Search:
         if len(self.parts) > 1:
             # A ring or a shell is better served by one wide Gaussian than by many on its rim.
             weights = tempered(batch.log_targets[hits], self._wanted(int(hits.sum())))[0]
-            whole = fit(batch.points[:, hits], weights, self.law.mean, 0, self.problem.plateaus)
+            whole = fit(batch.points[:, hits], weights, self.law.mean, 0, self.integrand.plateaus)
             candidates.append(whole[0].broadened())
         broad_share = _BROAD_SHARE_FOR_EVENTS if self.rare else _BROAD_SHARE_FOR_PEAKS
         floor = np.zeros(len(candidates))

@@ -14,7 +14,7 @@ from mcdsl._graph.tracing.capture import formula
 from mcdsl._graph.tracing.traced import build
 from mcdsl._laws.adapters.adapt import as_law
 from mcdsl._laws.base import Law
-from mcdsl._laws.inputs import far_normals, fixed_rng
+from mcdsl._laws.probes import far_draws, fixed_rng
 from mcdsl._pipeline.pipeline import Stage, require_function
 from mcdsl._plan.context import Context
 from mcdsl._plan.phases import Phase
@@ -161,11 +161,7 @@ def _missed_draws(plan: Plan, owner: Node, proposal: Law) -> dict[Node, Array]:
     count = max(32, min(_SUPPORT_PROBES, _MOST_PROBE_VALUES // width))
 
     def near_and_far(each: Law, n: int) -> Array:
-        far = (
-            each.sample(rng, n)
-            if each.noise is None
-            else each.from_normal(far_normals(rng, n, each.noise.shape))
-        )
+        far = far_draws(each, rng, n)
         return np.concatenate([each.sample(rng, n), far])
 
     with np.errstate(all="ignore"):

@@ -13,7 +13,7 @@ from mcdsl._graph.node import Node, evaluate
 from mcdsl._graph.ops import flat
 from mcdsl._graph.tracing.traced import build
 from mcdsl._laws.base import Law, Noise
-from mcdsl._laws.inputs import fixed_rng
+from mcdsl._laws.probes import fixed_rng
 from mcdsl._laws.scalar import ScalarLaw, numeric
 from mcdsl._plan.context import Context
 from mcdsl._plan.plan import Plan

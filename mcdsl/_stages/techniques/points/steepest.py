@@ -69,7 +69,7 @@ def _slopes(plan: Plan, leaves: list[Node], normal: Array, context: Context) -> 
 
     def outputs(feeds: dict[Node, Array]) -> Array:
         table = np.hstack([each.reshape(len(each), -1) for each in evaluate(nodes, feeds)])
-        context.spent += len(table)
+        context.spend(len(table))
         finite: Array = np.nan_to_num(table.astype(float), posinf=0, neginf=0)
         return finite
 
