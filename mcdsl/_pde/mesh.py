@@ -84,10 +84,14 @@ def _pushed(equation: Diffusion, time: float, states: Array, pushes: Array, dt: 
 
     speed, spread = motion(states)
     move = np.nan_to_num(speed * dt, posinf=0, neginf=0)
+    # Only the drift can carry a path past the point where its noise ends.
+    drifted = states + np.nan_to_num(coefficient(equation.drift, time, states)) * dt
+    is_held = (spread > 0) & (coefficient(equation.diffusion, time, drifted) != 0)
     for _ in range(_RETREATS):
         ahead, spread_ahead = motion(states + move)
         # A jump in the coefficients must not hold the path up, so only reversals count.
-        blocked = ~(ahead * speed >= 0) | ((spread_ahead == 0) & (spread > 0) & (ahead * move <= 0))
+        stops = is_held | ((spread > 0) & (ahead * move <= 0))
+        blocked = ~(ahead * speed >= 0) | ((spread_ahead == 0) & stops)
         blocked = (blocked | (np.abs(states + move) > _LARGEST)) & (move != 0)
         if not blocked.any():
             break

@@ -1,6 +1,5 @@
 """From the drift or diffusion that a user wrote to a node over the time and the state."""
 
-import inspect
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,14 @@ from mcdsl._errors import ArgumentError, FunctionError, McdslError, Note
 from mcdsl._graph.node import Node, Op, constant, evaluate, leaf
 from mcdsl._graph.ops import as_float
 from mcdsl._graph.tracing.capture import Values, batch_length, capture
+from mcdsl._graph.tracing.parameters import Parameters
 from mcdsl._graph.tracing.traced import Traced, UntraceableError, trace
-from mcdsl._laws.inputs import fixed_rng
+from mcdsl._laws.probes import fixed_rng
 from mcdsl._laws.processes.grid import Grid
 from mcdsl._laws.processes.time_loop import TIME
 from mcdsl._laws.scalar import numeric
 from mcdsl._types import Array, Function, Shape
-from mcdsl._values import is_sympy, spell
+from mcdsl._values import function_identity, is_sympy, spell
 
 _PROBED_TIMES = 4
 _CALL_COST = 5.0
@@ -113,14 +113,7 @@ def require_coefficient(given: Any, label: str) -> None:
     if not callable(given):
         numeric(given, f"{label}, if not a function of (t, x),")
         return
-    try:
-        inspect.signature(given).bind(0.0, 0.0)
-        fits = not isinstance(given, np.ufunc) or given.nin == 2
-    except TypeError:
-        fits = False
-    except ValueError:
-        fits = not isinstance(given, np.ufunc) or given.nin == 2
-    if not fits:
+    if Parameters.of(given).objection(2):
         raise ArgumentError(
             f"{label} must take the time and the state, as in lambda t, x: -x, and "
             f"{spell(given)} does not."
@@ -177,7 +170,7 @@ def coefficient_node(
     with np.errstate(all="ignore"):
         node = _traced(coefficient, probe)
         if node is None:
-            node, notes = _called(coefficient, probe, id(given))
+            node, notes = _called(coefficient, probe, function_identity(given))
     _require_shape(node.shape, probe.state.shape, label, may_be_matrix)
     return node, notes
 
@@ -211,7 +204,9 @@ def _agrees(node: Node, coefficient: Coefficient, probe: Probe, time: float) -> 
     return bool((same | (np.isnan(computed) & np.isnan(direct))).all())
 
 
-def _called(coefficient: Coefficient, probe: Probe, identity: int) -> tuple[Node, tuple[Note, ...]]:
+def _called(
+    coefficient: Coefficient, probe: Probe, identity: object
+) -> tuple[Node, tuple[Note, ...]]:
     """A node that calls the function as it is, once it passed the checks on every function."""
     given = Values((probe.state,), None, (probe.states,), lambda: [probe.states])
     shapes, notes = set(), ()

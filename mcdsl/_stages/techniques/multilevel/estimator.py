@@ -34,6 +34,9 @@ _LEAST_ROOM = 0.25
 class Levels:
     """Average 0 is the plan itself, and term l the correction from level l - 1 to level l."""
 
+    error_rate = 0.5
+    error_is_rough = False
+
     def __init__(self, plan: Plan, ladder: Ladder) -> None:
         self._plan, self._ladder = plan, ladder
         self._terms = [Average(plan)]
@@ -85,13 +88,20 @@ class Levels:
         name = total.reading.layout.labels()[0]
         return "\n".join([f"Levels of the output {name}:"] * bool(name) + lines)
 
-    def targets(self, totals: Sequence[Moments], goal: Goal) -> tuple[int, ...] | None:
+    def targets(
+        self, totals: Sequence[Moments], goal: Goal, growth: float | None = None
+    ) -> tuple[int, ...] | None:
         done = np.array([each.units for each in totals], dtype=np.int64)
         if len(done) <= FEWEST_CORRECTIONS:
             return self._opening(done, goal)
         total, costs = self._total(totals), self._costs(len(done))
         summary, spent = self._of_target(total.reading).summary, int(costs @ done)
-        if total.stalled >= _MOST_STALLED or (goal.has_tolerance and goal.growth(summary) is None):
+        enough = (
+            growth == 1
+            if growth
+            else goal.has_tolerance and getattr(goal, "growth")(summary) is None
+        )  # noqa: B009
+        if total.stalled >= _MOST_STALLED or enough:
             return None
         left = math.inf if goal.n is None else goal.n - spent
         errors = self._errors(total)
