@@ -13,7 +13,9 @@ _STEPS = 512
 _TIMES = 9
 _LARGEST = 1e140
 _RETREATS = 15
+_COLLAPSE = 30
 _EDGE_DIGITS = 6
+_MOST_DIPS = 64
 _AUXILIARY_NODES = 4096
 _REDISTRIBUTIONS = 6
 # Where there is little noise, the drift sets the spacing.
@@ -52,7 +54,31 @@ def reach(equation: Diffusion, horizon: float, deviations: Array) -> list[Array]
         visited.append(states)
     table = np.reshape(visited, (_STEPS + 1, len(deviations), -1))
     ranges = [np.unique(table[:, place]) for place in range(len(deviations))]
+    ranges = [_within_walls(equation, horizon, each) for each in ranges]
     return [np.union1d(each, _reflecting_edges(equation, horizon, each)) for each in ranges]
+
+
+def _within_walls(equation: Diffusion, horizon: float, visited: Array) -> Array:
+    """`visited`, cut at points where the noise vanishes and the drift never leads on.
+
+    Pushed paths step over such a point where there is noise on both sides, as with √|x|.
+    """
+    spreads = np.abs(coefficient(equation.diffusion, horizon / 2, visited))
+    dips = visited[1:-1][(spreads[1:-1] < spreads[:-2]) & (spreads[1:-1] <= spreads[2:])]
+    scale = np.ptp(visited)
+    walls = np.unique([0.0, *(_rounded(x, k, scale) for x in dips[:_MOST_DIPS] for k in (2, 4, 6))])
+    walls = walls[(visited[0] < walls) & (walls < visited[-1])]
+    inwards = np.zeros(0)
+    for time in np.linspace(0, horizon, _STEPS + 1):
+        if not len(walls):
+            return visited
+        drift = coefficient(equation.drift, time, walls)
+        inwards = np.sign(np.where(walls == equation.start, drift, equation.start - walls))
+        holds = (coefficient(equation.diffusion, time, walls) == 0) & (drift * inwards >= 0)
+        walls, inwards = walls[holds], inwards[holds]
+    low = walls[inwards > 0].max(initial=-np.inf)
+    high = walls[inwards < 0].min(initial=np.inf)
+    return np.unique(np.clip(visited, low, high))
 
 
 def _reflecting_edges(equation: Diffusion, horizon: float, visited: Array) -> Array:
@@ -87,11 +113,14 @@ def _pushed(equation: Diffusion, time: float, states: Array, pushes: Array, dt: 
     # Only the drift can carry a path past the point where its noise ends.
     drifted = states + np.nan_to_num(coefficient(equation.drift, time, states)) * dt
     is_held = (spread > 0) & (coefficient(equation.diffusion, time, drifted) != 0)
-    for _ in range(_RETREATS):
+    for retreat in range(_RETREATS):
         ahead, spread_ahead = motion(states + move)
         # A jump in the coefficients must not hold the path up, so only reversals count.
         stops = is_held | ((spread > 0) & (ahead * move <= 0))
         blocked = ~(ahead * speed >= 0) | ((spread_ahead == 0) & stops)
+        if retreat < _RETREATS // 2:
+            # Where the noise all but ends, a whole step at the old pace would go much too far.
+            blocked |= spread_ahead < spread / _COLLAPSE
         blocked = (blocked | (np.abs(states + move) > _LARGEST)) & (move != 0)
         if not blocked.any():
             break

@@ -96,11 +96,8 @@ class Levels:
             return self._opening(done, goal)
         total, costs = self._total(totals), self._costs(len(done))
         summary, spent = self._of_target(total.reading).summary, int(costs @ done)
-        enough = (
-            growth == 1
-            if growth
-            else goal.has_tolerance and getattr(goal, "growth")(summary) is None
-        )  # noqa: B009
+        asked = getattr(goal, "growth", None)
+        enough = growth == 1 if asked is None else goal.has_tolerance and asked(summary) is None
         if total.stalled >= _MOST_STALLED or enough:
             return None
         left = math.inf if goal.n is None else goal.n - spent
