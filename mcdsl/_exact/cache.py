@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mcdsl._exact.errors import DivergenceError, OutOfReachError
-from mcdsl._exact.problem import Problem
+from mcdsl._exact.quantity import Quantity
 from mcdsl._graph.node import Node, ordered
 from mcdsl._laws.base import Law
 from mcdsl._values import Value, is_sympy
@@ -30,7 +30,7 @@ def key_of(nodes: Sequence[Node], laws: Mapping[Node, Law], label: str) -> Hasha
         law = laws.get(each)
         if law is not None and not _is_plain(law):
             try:
-                inner = Problem.of(each, laws, label)
+                inner = Quantity.of(each, laws, label)
             except OutOfReachError:
                 return None
             if inner.is_opaque or not all(map(_is_plain, inner.laws.values())):

@@ -11,12 +11,12 @@ import numpy as np
 from mcdsl._exact import cache
 from mcdsl._exact.algebra.expansion import Expansion
 from mcdsl._exact.algebra.functions import Algebra
-from mcdsl._exact.algebra.reals import Real
 from mcdsl._exact.errors import DivergenceError, NoMeanError, OutOfReachError, UnderivedError
-from mcdsl._exact.ladder import Effort, budget_for, climb, guarded
-from mcdsl._exact.problem import Problem
+from mcdsl._exact.numbers.reals import Real
 from mcdsl._exact.quadrature import numeric
 from mcdsl._exact.quadrature.axes import Atoms
+from mcdsl._exact.quantity import Quantity
+from mcdsl._exact.routes import Effort, budget_for, by_first_route, guarded
 from mcdsl._exact.rules.term_means import Rules
 from mcdsl._graph.node import Node, evaluate, leaves, ordered, substitute
 from mcdsl._graph.ops import as_float, full
@@ -67,51 +67,51 @@ def _remembered(node: Node, leaf: Node, inputs: Inputs, label: str, effort: Effo
 def _conditional_mean(
     node: Node, leaf: Node, like: Node, inputs: Inputs, label: str, effort: Effort
 ) -> Node:
-    problem = Problem.of(node, {leaf: inputs.laws[leaf]}, label)
-    atoms = _few_atoms(problem, _MOST_ATOMS[effort])
+    quantity = Quantity.of(node, {leaf: inputs.laws[leaf]}, label)
+    atoms = _few_atoms(quantity, _MOST_ATOMS[effort])
     if atoms is not None and len(atoms[1]) <= _MOST_ATOMS["rules"]:
-        return _summed_out(problem, *atoms, like)
+        return _summed_out(quantity, *atoms, like)
     positive = [
         each
         for each, law in inputs.laws.items()
         if each != leaf and not law.discrete and np.all(np.asarray(law.support[0]) >= 0)
     ]
     try:
-        found = _compiled(_by_rules(problem, positive, effort), node, like)
-        if any(each in problem.laws for each in leaves([found]) if each != like):
+        found = _compiled(_by_rules(quantity, positive, effort), node, like)
+        if any(each in quantity.laws for each in leaves([found]) if each != like):
             found = substitute(
-                [found], {e: full(like, np.zeros(e.shape, e.dtype)) for e in problem.laws}
+                [found], {e: full(like, np.zeros(e.shape, e.dtype)) for e in quantity.laws}
             )[0]
-        _confirm(found, node, problem, inputs, _PROBES[effort])
+        _confirm(found, node, quantity, inputs, _PROBES[effort])
     except OutOfReachError:
         if atoms is None:
             raise
-        return _summed_out(problem, *atoms, like)
+        return _summed_out(quantity, *atoms, like)
     return found
 
 
-def _by_rules(problem: Problem, positive: Sequence[Node], effort: Effort) -> list[Real]:
+def _by_rules(quantity: Quantity, positive: Sequence[Node], effort: Effort) -> list[Real]:
     def attempt(expansion: Expansion) -> list[Real]:
         rules = Rules(expansion.algebra)
         return [rules.of_sum(each).number for each in expansion.sums()]
 
-    merged = Expansion(problem, Algebra(budget_for(problem.node, effort)), True, positive)
+    merged = Expansion(quantity, Algebra(budget_for(quantity.node, effort)), True, positive)
     try:
         return attempt(merged)
     except OutOfReachError:
         if merged.statistics is None or not merged.statistics.made:
             raise
-    return attempt(Expansion(problem, Algebra(budget_for(problem.node, effort)), False, positive))
+    return attempt(Expansion(quantity, Algebra(budget_for(quantity.node, effort)), False, positive))
 
 
-def _few_atoms(problem: Problem, most: int) -> tuple[Array, Array] | None:
+def _few_atoms(quantity: Quantity, most: int) -> tuple[Array, Array] | None:
     """Every value of a finite discrete input, with its probability."""
-    if len(problem.laws) != 1 or not problem.is_finite:
+    if len(quantity.laws) != 1 or not quantity.is_finite:
         return None
     with contextlib.suppress(OutOfReachError):
-        axes = [axis for axis in numeric.graph_axes(problem) if isinstance(axis, Atoms)]
+        axes = [axis for axis in numeric.graph_axes(quantity) if isinstance(axis, Atoms)]
         sizes = [len(axis.values) for axis in axes]
-        if len(axes) == problem.dimensions and np.prod(sizes, dtype=float) <= most:
+        if len(axes) == quantity.dimensions and np.prod(sizes, dtype=float) <= most:
             values, masses = (
                 np.stack(np.meshgrid(*columns), axis=-1).reshape(-1, len(axes))
                 for columns in zip(*((axis.values, axis.masses) for axis in axes), strict=True)
@@ -120,11 +120,11 @@ def _few_atoms(problem: Problem, most: int) -> tuple[Array, Array] | None:
     return None
 
 
-def _summed_out(problem: Problem, values: Array, masses: Array, like: Node) -> Node:
-    (leaf,) = problem.laws
+def _summed_out(quantity: Quantity, values: Array, masses: Array, like: Node) -> Node:
+    (leaf,) = quantity.laws
     cases = [
         substitute(
-            [problem.node], {leaf: full(like, value.reshape(leaf.shape).astype(leaf.dtype))}
+            [quantity.node], {leaf: full(like, value.reshape(leaf.shape).astype(leaf.dtype))}
         )[0]
         for value in values
     ]
@@ -178,7 +178,7 @@ def _apply(op: str, args: list[Any]) -> Any:
     return (getattr(np, name, None) or getattr(special, name))(*args)
 
 
-def _confirm(found: Node, original: Node, problem: Problem, inputs: Inputs, count: int) -> None:
+def _confirm(found: Node, original: Node, quantity: Quantity, inputs: Inputs, count: int) -> None:
     """Compare with the mean of the original at some values of the other inputs."""
     probes = dict(zip(inputs.draw.nodes, inputs.draw.probes, strict=True))
     (values,) = evaluate([found], probes)
@@ -192,10 +192,10 @@ def _confirm(found: Node, original: Node, problem: Problem, inputs: Inputs, coun
             raise OutOfReachError("its formula overflows far in the tails of the other inputs")
     ranked = np.argsort(flattened[:, 0], kind="stable")
     for row in ranked[np.linspace(0, len(ranked) - 1, count).astype(int)]:
-        held = _held_at(problem, {each: probe[row : row + 1] for each, probe in probes.items()})
+        held = _held_at(quantity, {each: probe[row : row + 1] for each, probe in probes.items()})
         try:
             if held.dimensions > 1:
-                mean = climb(held, "quick")
+                mean = by_first_route(held, "quick")
                 slack = 1e-7 * np.abs(flattened).max(axis=0) + 3 * np.ravel(mean.error)
                 agrees = (np.abs(np.ravel(mean.value) - flattened[row]) <= slack).all()
             else:
@@ -210,14 +210,14 @@ def _confirm(found: Node, original: Node, problem: Problem, inputs: Inputs, coun
             raise OutOfReachError("quadrature does not confirm its formula")
 
 
-def _held_at(problem: Problem, row: Mapping[Node, Array]) -> Problem:
-    """The problem with numbers in place of all that depends on the other inputs alone."""
-    random = set(problem.laws)
+def _held_at(quantity: Quantity, row: Mapping[Node, Array]) -> Quantity:
+    """The quantity with numbers in place of all that depends on the other inputs alone."""
+    random = set(quantity.laws)
     held: list[Node] = []
-    for node in ordered([problem.node]):
+    for node in ordered([quantity.node]):
         if not random.isdisjoint(node.args):
             random.add(node)
             held += [arg for arg in node.args if arg not in random and not arg.is_constant]
-    like = next(iter(problem.laws))
+    like = next(iter(quantity.laws))
     fixed = {n: full(like, v[0]) for n, v in zip(held, evaluate(held, row), strict=True)}
-    return Problem(substitute([problem.node], fixed)[0], problem.laws)
+    return Quantity(substitute([quantity.node], fixed)[0], quantity.laws)

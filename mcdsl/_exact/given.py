@@ -8,8 +8,8 @@ import numpy as np
 
 from mcdsl._errors import ArgumentError, MeanError
 from mcdsl._exact.errors import UnderivedError
-from mcdsl._exact.ladder import derive
 from mcdsl._exact.result import shaped
+from mcdsl._exact.routes import derive
 from mcdsl._expectation import Expectation
 from mcdsl._graph.node import Node, evaluate
 from mcdsl._laws.inputs import Inputs

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from mcdsl._errors import ArgumentError, FunctionError
-from mcdsl._exact.ladder import derive
+from mcdsl._exact.routes import derive
 from mcdsl._expectation import Expectation
 from mcdsl._graph.ops import as_float, flat, make
 from mcdsl._laws.adapters.adapt import as_law

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mcdsl._exact.algebra.reals import Real
 from mcdsl._exact.errors import DivergenceError
+from mcdsl._exact.numbers.reals import Real
 from mcdsl._expectation import Expectation
 from mcdsl._types import Shape
 
@@ -58,7 +58,7 @@ def values_of(numbers: Sequence[Real], shape: Shape) -> Any:
 
 def symbolic(numbers: Callable[[], Sequence[Real]], shape: Shape, value: Any = None) -> Expectation:
     def write() -> Any:
-        from mcdsl._exact.algebra.printing import expression
+        from mcdsl._exact.numbers.printing import expression
 
         return expression(numbers(), shape)
 

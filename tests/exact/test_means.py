@@ -21,8 +21,8 @@ from mcdsl import (
     expectation,
 )
 from mcdsl._exact import NoMeanError, UnderivedError, cache, derive
-from mcdsl._exact.algebra import reals
 from mcdsl._exact.algebra.elementwise import _RULES
+from mcdsl._exact.numbers import reals
 from mcdsl._exact.rules import by_sympy, gaussian, partial_moments
 from tests.exact.known_means import BY_QUADRATURE, BY_RULES, NO_MEAN, U, Z, hinge, path, terminal
 from tests.exact.support import derived, traced

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from attrs import frozen
 
-from mcdsl._exact.algebra import reals
 from mcdsl._exact.algebra.functions import Algebra
 from mcdsl._exact.algebra.linear import REARRANGING
-from mcdsl._exact.algebra.reals import HALF, MINUS_ONE, real
-from mcdsl._exact.algebra.recognise import exact
 from mcdsl._exact.algebra.terms import EVERYTHING, Sum, added
 from mcdsl._exact.errors import OutOfReachError
-from mcdsl._exact.quadrature.break_points import COMPARISONS
+from mcdsl._exact.numbers import reals
+from mcdsl._exact.numbers.reals import HALF, MINUS_ONE, real
+from mcdsl._exact.numbers.recognise import exact
+from mcdsl._graph.kinds import COMPARISONS
 from mcdsl._graph.node import Node, constant, ordered
 from mcdsl._graph.ops import make
 from mcdsl._graph.tracing.traced import Traced
@@ -59,9 +59,11 @@ def apply(algebra: Algebra, node: Node, place: int, name: str, args: list[Sum]) 
     if name in _RULES and not (narrow and name != "where"):
         result = _RULES[name](algebra, *args)
         if name in _JUMPING:
-            old = {step for arg in args for term in arg.terms for step in term.steps}
-            new = [s for term in result.terms for s in term.steps if not {s, s.opposite} & old]
-            if any(step.inner.variables and _is_discrete(step.inner) for step in new):
+            old = {indicator for arg in args for term in arg.terms for indicator in term.indicators}
+            new = [s for term in result.terms for s in term.indicators if not {s, s.opposite} & old]
+            if any(
+                indicator.inner.variables and _is_discrete(indicator.inner) for indicator in new
+            ):
                 _require_exact_ties(node, args)
         return result
     if not all(arg.known for arg in args):

@@ -18,15 +18,15 @@ from mcdsl._exact.algebra.linear import (
     sources,
     with_logarithms_taken,
 )
-from mcdsl._exact.algebra.reals import HALF, ONE, Real
-from mcdsl._exact.algebra.recognise import exact, exact_sum
 from mcdsl._exact.algebra.statistics import Statistics
 from mcdsl._exact.algebra.terms import NOTHING, Sum, added
 from mcdsl._exact.algebra.variables import Draws, Gaussian, Variable, unique
 from mcdsl._exact.errors import OutOfReachError
-from mcdsl._exact.problem import (
+from mcdsl._exact.numbers.reals import HALF, ONE, Real
+from mcdsl._exact.numbers.recognise import exact, exact_sum
+from mcdsl._exact.quantity import (
     TYPICAL_PROBES,
-    Problem,
+    Quantity,
     has_independent_coordinates,
     marginals,
 )
@@ -51,38 +51,38 @@ _WEIGHTS_IN_A_STEP = 2000
 
 
 class Expansion:
-    """Leaves that have no law in the problem are held fixed, and end up inside the coefficients.
+    """Leaves that have no law in the quantity are held fixed, and end up inside the coefficients.
 
     With `merge`, a sum or a maximum whose law is known becomes one variable. That fails later
     if the function also uses its parts, and the caller then tries without.
     """
 
     def __init__(
-        self, problem: Problem, algebra: Algebra, merge: bool, positive: Sequence[Node] = ()
+        self, quantity: Quantity, algebra: Algebra, merge: bool, positive: Sequence[Node] = ()
     ) -> None:
-        self.problem, self.algebra = problem, algebra
+        self.quantity, self.algebra = quantity, algebra
         self.statistics = Statistics() if merge else None
-        self.root = with_logarithms_taken(problem.node)
-        normals = [each for each, law in problem.laws.items() if law is None]
+        self.root = with_logarithms_taken(quantity.node)
+        normals = [each for each, law in quantity.laws.items() if law is None]
         self.forms = LinearForms(self.root, normals)
         self.random: set[Node] = set()
         self.positive = set(positive)
         order = ordered([self.root])
         for node in order:
             if node not in self.forms.fixed and (
-                node in problem.laws or not self.random.isdisjoint(node.args)
+                node in quantity.laws or not self.random.isdisjoint(node.args)
             ):
                 self.random.add(node)
             elif _keeps_positive(node, self.positive):
                 self.positive.add(node)
-        require_readable([node for node in order if node in self.random], problem.dimensions)
+        require_readable([node for node in order if node in self.random], quantity.dimensions)
         self._sums: dict[Place, Sum] = {}
         self._gaussians: dict[Any, Gaussian] = {}
         self._rows: dict[Place, Array] = {}
         self._rows_asked: dict[Node, int] = {}
         self._sources = functools.cache(sources)
         self._numbering = functools.cache(_numbering)
-        self._marginals = functools.cache(lambda each: marginals(problem.laws[each], each.size))
+        self._marginals = functools.cache(lambda each: marginals(quantity.laws[each], each.size))
 
     def sums(self) -> list[Sum]:
         self.algebra.budget.spend(self.root.size)
@@ -182,7 +182,7 @@ class Expansion:
         return Real("positive node" if node in self.positive else "node", one)
 
     def _coordinate(self, node: Node, place: int) -> Sum:
-        law = self.problem.laws[node]
+        law = self.quantity.laws[node]
         if law is None:
             return self._gaussian(self.forms.starts[node] + place, np.ones(1))
         source = (node, place) if has_independent_coordinates(law) else node
@@ -246,13 +246,13 @@ class Expansion:
 
     def require_faithful(self, sums: Sequence[Sum]) -> None:
         """Refuse sums that differ from the graph on the probes."""
-        probes = self.problem.probes
+        probes = self.quantity.probes
         flattened: dict[Any, Array] = {
             each: probe.reshape(len(probe), -1) for each, probe in probes.items()
         }
         normals = [flattened[each] for each in self.forms.starts]
         draws: Draws = {**flattened, None: np.hstack(normals) if normals else np.zeros(0)}
-        (wanted,) = evaluate([self.problem.node], probes)
+        (wanted,) = evaluate([self.quantity.node], probes)
         variables = unique(variable for each in sums for variable in each.variables)
         values: dict[Any, Any] = {variable: variable.read(draws) for variable in variables}
         for each, truth in zip(sums, wanted.reshape(len(wanted), -1).T * 1.0, strict=True):

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from mcdsl._exact.errors import OutOfReachError
-from mcdsl._exact.problem import is_time_loop
-from mcdsl._exact.quadrature.break_points import COMPARISONS
+from mcdsl._exact.quantity import is_time_loop
+from mcdsl._graph.kinds import COMPARISONS
 from mcdsl._graph.node import Node
 
 _MANY = 8

@@ -4,19 +4,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mcdsl._exact.algebra import reals
-from mcdsl._exact.algebra.reals import HALF, IMAGINARY_UNIT, ONE, ZERO, Real, real
-from mcdsl._exact.algebra.recognise import exact
 from mcdsl._exact.algebra.terms import (
     EVERYTHING,
     NOTHING,
+    Applied,
     Base,
     Bracket,
-    Call,
     Exp,
     Factor,
+    Indicator,
     Log,
-    Step,
     Sum,
     Term,
     added,
@@ -24,9 +21,12 @@ from mcdsl._exact.algebra.terms import (
 )
 from mcdsl._exact.algebra.variables import Variable, dependent
 from mcdsl._exact.errors import Budget, OutOfReachError
+from mcdsl._exact.numbers import reals
+from mcdsl._exact.numbers.reals import HALF, IMAGINARY_UNIT, ONE, ZERO, Real, real
+from mcdsl._exact.numbers.recognise import exact
 from mcdsl._types import Function
 
-_MOST_STEPS = 8
+_MOST_INDICATORS = 8
 _MOST_PLAIN_TERMS = 16
 _HIGHEST_POWER = 64
 _MOST_WAVE_TERMS = 40
@@ -68,15 +68,17 @@ class Algebra:
         return self.times(Sum({term.without(*brackets): ONE}), *inner)
 
     def by_cases(self, function: Callable[[Sum], Sum], x: Sum) -> Sum:
-        """Apply `function`, which takes sums without steps, on each side of every step."""
-        steps = list(dict.fromkeys(step for term in x.terms for step in term.steps))
-        if not steps:
+        """Apply `function`, which takes sums without indicators, on each side of each one."""
+        indicators = list(
+            dict.fromkeys(indicator for term in x.terms for indicator in term.indicators)
+        )
+        if not indicators:
             return function(x)
-        if len(steps) > 2 * _MOST_STEPS:
+        if len(indicators) > 2 * _MOST_INDICATORS:
             raise OutOfReachError("it has too many break points")
         self.budget.spend(4 * len(x.terms))
         cases = []
-        for holds in (steps[0], steps[0].opposite):
+        for holds in (indicators[0], indicators[0].opposite):
             fails = holds.opposite
             kept = (Sum({t.without(holds): c}) for t, c in x.terms.items() if fails not in t.powers)
             cases.append(self.times(Sum.of(holds), self.by_cases(function, added(kept))))
@@ -128,17 +130,17 @@ class Algebra:
         if all(arg.constant is not None and arg.offset.known for arg in args):
             with np.errstate(all="ignore"):
                 return Sum.of(exact(np.asarray(function(*(a.offset.value for a in args)))[()]))
-        return Sum.of(Call(name, function, args))
+        return Sum.of(Applied(name, function, args))
 
     def complement(self, event: Sum) -> Sum:
         """1 - `event`, as a sum of disjoint events, so that no small probability cancels."""
-        if any(c != ONE or len(t.steps) != len(t.powers) for t, c in event.terms.items()):
+        if any(c != ONE or len(t.indicators) != len(t.powers) for t, c in event.terms.items()):
             return EVERYTHING - event
         result = EVERYTHING
         for term in event.terms:
             first_to_fail = (
-                Sum({Term(dict.fromkeys((*term.steps[:place], step.opposite), ONE)): ONE})
-                for place, step in enumerate(term.steps)
+                Sum({Term(dict.fromkeys((*term.indicators[:place], indicator.opposite), ONE)): ONE})
+                for place, indicator in enumerate(term.indicators)
             )
             result = self.times(result, added(first_to_fail))
         return result
@@ -157,7 +159,7 @@ class Algebra:
             {term: scale for term, scale in x.terms.items() if scale.is_complex or scale.sign != 0}
         )
         if any(scale.is_complex for scale in x.terms.values()):
-            return Sum.of(Step(x, strict))
+            return Sum.of(Indicator(x, strict))
         if x.constant is not None:
             return _gate(x.offset, strict)
         if x.slopes is not None:
@@ -171,17 +173,17 @@ class Algebra:
                 return solved
         solved = self._solve_monotone(x, strict) or self._solve_quadratic(x, strict)
         solved = solved or self._solve_reciprocal(x, strict)
-        return solved or Sum.of(Step(x, strict))
+        return solved or Sum.of(Indicator(x, strict))
 
     def _solve_linear(self, x: Sum, strict: bool) -> Sum:
         slopes = list(x.varying.values())
         lead = slopes[0]
         if lead.sign is not None:
-            return Sum.of(Step(x.scaled(lead.sign / lead), strict))
+            return Sum.of(Indicator(x.scaled(lead.sign / lead), strict))
         if len(slopes) > 1:
             size = reals.total(slope * slope for slope in slopes)
-            return self.choose(_gate(size), Sum.of(Step(x, strict)), _gate(x.offset, strict))
-        rising, falling = (Sum.of(Step(x.scaled(sign / lead), strict)) for sign in (1, -1))
+            return self.choose(_gate(size), Sum.of(Indicator(x, strict)), _gate(x.offset, strict))
+        rising, falling = (Sum.of(Indicator(x.scaled(sign / lead), strict)) for sign in (1, -1))
         flat_or_falling = self.choose(_gate(-lead), falling, _gate(x.offset, strict))
         return self.choose(_gate(lead), rising, flat_or_falling)
 
@@ -243,9 +245,11 @@ class Algebra:
         radius = reals.sqrt(reals.larger(spread, ZERO))
         above, below = y - Sum.of(centre + radius), Sum.of(centre - radius) - y
         if sign < 0:
-            inside = self.times(Sum.of(Step(-above, strict)), Sum.of(Step(-below, strict)))
+            inside = self.times(
+                Sum.of(Indicator(-above, strict)), Sum.of(Indicator(-below, strict))
+            )
             return self.times(_gate(spread, strict), inside)
-        outside = Sum.of(Step(above, strict)) + Sum.of(Step(below, strict))
+        outside = Sum.of(Indicator(above, strict)) + Sum.of(Indicator(below, strict))
         return self.choose(_gate(spread, not strict), outside, EVERYTHING)
 
     def at(self, x: Sum, variable: Variable, value: Real) -> Sum:
@@ -253,8 +257,8 @@ class Algebra:
         parts = []
         for term, scale in x.terms.items():
             part = Sum.of(scale)
-            # Steps go first, since they may rule out a value at which the rest is undefined.
-            for factor in (*term.steps, *term.without(*term.steps).powers):
+            # Indicators go first, since they may rule out a value at which the rest is undefined.
+            for factor in (*term.indicators, *term.without(*term.indicators).powers):
                 if part.terms:
                     filled = self._factor_at(factor, term.powers[factor], variable, value)
                     part = self.times(part, filled)
@@ -266,13 +270,13 @@ class Algebra:
             return Sum.of(factor, power)
         if isinstance(factor, Variable):
             return self.power(Sum.of(value), power)
-        if isinstance(factor, Call):
+        if isinstance(factor, Applied):
             args = (self.at(arg, variable, value) for arg in factor.args)
             return self.power(self.call(factor.name, factor.function, *args), power)
         if isinstance(factor, Exp):
             return self.exp(self.at(Sum({factor.inner: power}), variable, value))
         inner = self.at(factor.inner, variable, value)
-        if isinstance(factor, Step):
+        if isinstance(factor, Indicator):
             return self.above_zero(inner, factor.strict)
         return self.power(self.log(inner) if isinstance(factor, Log) else inner, power)
 
@@ -280,7 +284,7 @@ class Algebra:
 def _gate(number: Real, strict: bool = True) -> Sum:
     """The indicator that a number is positive, which may depend on the other inputs."""
     if number.sign is None:
-        return Sum.of(Step(Sum.of(number), strict))
+        return Sum.of(Indicator(Sum.of(number), strict))
     return EVERYTHING if number.sign > 0 or (number.sign == 0 and not strict) else NOTHING
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mcdsl._graph.node import Node, constant, evaluate, ordered, rewrite
-from mcdsl._graph.ops import as_float, make, ufunc_op
+from mcdsl._graph.ops import apply, as_float, make
 from mcdsl._types import Array
 
 REARRANGING = ("index", "reshape", "transpose", "stack", "concatenate")
@@ -171,16 +171,12 @@ def with_logarithms_taken(root: Node) -> Node:
             return logarithms.of(node.args[0]) or node
         if name in ("prod", "cumprod") and (taken := logarithms.of(node.args[0])) is not None:
             summed = _summed("sum" if name == "prod" else "cumsum", taken, node.params["axis"])
-            return _apply(np.exp, summed)
+            return apply(np.exp, summed)
         return _summed(name, node.args[0], node.params["axis"]) if name in ("sum", "mean") else node
 
     if not any(each.op.name in ("log", "prod", "cumprod") for each in ordered([root])):
         return root
     return rewrite([root], rule)[0]
-
-
-def _apply(function: np.ufunc, *args: Node) -> Node:
-    return make(ufunc_op(function), *args)
 
 
 def _summed(name: str, node: Node, axis: Any) -> Node:
@@ -190,12 +186,12 @@ def _summed(name: str, node: Node, axis: Any) -> Node:
             if number.is_constant and not number.shape and rest.dtype == np.float64:
                 inner = _summed(name, rest, axis)
                 if name == "mean":
-                    return _apply(np.add, inner, number)
+                    return apply(np.add, inner, number)
                 count = constant(float(rest.size // inner.size))
-                return _apply(
+                return apply(
                     np.add,
                     inner,
-                    _apply(np.multiply, make("full", inner, number, shape=inner.shape), count),
+                    apply(np.multiply, make("full", inner, number, shape=inner.shape), count),
                 )
     return make(name, node, axis=axis)
 
@@ -210,13 +206,13 @@ def _logarithm(node: Node, of: Callable[[Node], Node | None]) -> Node | None:
     if name == "full":
         return logs[1] and make("full", node.args[0], logs[1], **node.params)
     if name == "power" and logs[0] is not None:
-        return _apply(np.multiply, logs[0], node.args[1])
+        return apply(np.multiply, logs[0], node.args[1])
     if None in logs:
         return None
     if name in ("multiply", "divide"):
-        return _apply(np.add if name == "multiply" else np.subtract, *logs)
+        return apply(np.add if name == "multiply" else np.subtract, *logs)
     if name in ("sqrt", "square"):
-        return _apply(np.multiply, logs[0], constant(0.5 if name == "sqrt" else 2.0))
+        return apply(np.multiply, logs[0], constant(0.5 if name == "sqrt" else 2.0))
     if name == "cumprod":
         return make("cumsum", *logs, **node.params)
     return make(node.op, *logs, **node.params)

@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from attrs import frozen
 
-from mcdsl._exact.algebra.reals import MINUS_ONE, ONE, ZERO, Real, total
 from mcdsl._exact.algebra.variables import Variable, unique
 from mcdsl._exact.errors import OutOfReachError
+from mcdsl._exact.numbers.reals import MINUS_ONE, ONE, ZERO, Real, total
 from mcdsl._types import Function
 
 _MOST_PRODUCTS = 20_000
@@ -40,19 +40,19 @@ class Bracket(Base):
 
 
 @frozen(cache_hash=True)
-class Step:
+class Indicator:
     """1 where `inner` is above zero, or at zero too if not `strict`; otherwise 0."""
 
     inner: "Sum"
     strict: bool
 
     @cached_property
-    def opposite(self) -> "Step":
-        return Step(-self.inner, not self.strict)
+    def opposite(self) -> "Indicator":
+        return Indicator(-self.inner, not self.strict)
 
 
 @frozen(cache_hash=True)
-class Call:
+class Applied:
     """A function for which there is no rule."""
 
     name: str
@@ -60,7 +60,7 @@ class Call:
     args: tuple["Sum", ...]
 
 
-Factor: TypeAlias = Variable | Exp | Log | Base | Step | Call
+Factor: TypeAlias = Variable | Exp | Log | Base | Indicator | Applied
 Values: TypeAlias = dict[Any, Any]
 """The values of variables, to which evaluating adds those of factors."""
 
@@ -68,7 +68,7 @@ Values: TypeAlias = dict[Any, Any]
 def variables_of(factor: Factor) -> tuple[Variable, ...]:
     if isinstance(factor, Variable):
         return (factor,)
-    if isinstance(factor, Call):
+    if isinstance(factor, Applied):
         return unique(each for arg in factor.args for each in arg.variables)
     return factor.inner.variables
 
@@ -91,14 +91,14 @@ class Term:
         return unique(each for factor in self.powers for each in variables_of(factor))
 
     @cached_property
-    def steps(self) -> tuple[Step, ...]:
-        return tuple(factor for factor in self.powers if isinstance(factor, Step))
+    def indicators(self) -> tuple[Indicator, ...]:
+        return tuple(factor for factor in self.powers if isinstance(factor, Indicator))
 
     @property
     def known(self) -> bool:
         """Whether it is free of the inputs that are held fixed."""
         return all(
-            power.known and (isinstance(factor, Variable | Call) or factor.inner.known)
+            power.known and (isinstance(factor, Variable | Applied) or factor.inner.known)
             for factor, power in self.powers.items()
         )
 
@@ -114,13 +114,13 @@ class Term:
         return Term({each: power for each, power in self.powers.items() if each not in factors})
 
     def times(self, other: "Term") -> "Term | None":
-        """The product, or None where two steps exclude each other."""
+        """The product, or None where two indicators exclude each other."""
         if not other.powers or not self.powers:
             return self if self.powers else other
         powers = dict(self.powers)
         for factor, power in other.powers.items():
-            if isinstance(factor, Step):
-                if self.steps and factor.opposite in powers:
+            if isinstance(factor, Indicator):
+                if self.indicators and factor.opposite in powers:
                     return None
                 powers[factor] = ONE
             elif (summed := powers.get(factor, ZERO) + power) == ZERO:
@@ -135,13 +135,13 @@ class Term:
         for factor, power in self.powers.items():
             if isinstance(factor, Exp):
                 exponents.append(factor.inner.evaluate(values) * power.value)
-            elif not isinstance(factor, Step):
+            elif not isinstance(factor, Indicator):
                 base = _factor_value(factor, values)
                 result = result * (base if power == ONE else np.power(base, power.value))
         if exponents:
             result = result * np.exp(sum(exponents[1:], exponents[0]))
-        for step in self.steps:
-            result = np.where(_factor_value(step, values), result, 0.0)
+        for indicator in self.indicators:
+            result = np.where(_factor_value(indicator, values), result, 0.0)
         return result
 
 
@@ -156,11 +156,11 @@ def _real(value: Any) -> Any:
 
 def _factor_value(factor: Any, values: Values) -> Any:
     if factor not in values:
-        if isinstance(factor, Call):
+        if isinstance(factor, Applied):
             value = factor.function(*(_real(arg.evaluate(values)) for arg in factor.args)) * 1.0
         else:
             value = _real(factor.inner.evaluate(values))
-        if isinstance(factor, Step):
+        if isinstance(factor, Indicator):
             value = value > 0 if factor.strict else value >= 0
         values[factor] = np.log(value) if isinstance(factor, Log) else value
     return values[factor]

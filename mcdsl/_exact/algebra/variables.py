@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from attrs import field, frozen
 
-from mcdsl._exact.algebra.reals import ZERO, Real
-from mcdsl._exact.algebra.recognise import exact_sum
+from mcdsl._exact.numbers.reals import ZERO, Real
+from mcdsl._exact.numbers.recognise import exact_sum
 from mcdsl._graph.node import Node
 from mcdsl._types import Array
 

@@ -12,7 +12,7 @@ from mcdsl._exact.errors import OutOfReachError
 from mcdsl._laws import Binomial, Choice, Poisson
 from mcdsl._laws.adapters.foreign import ForeignContinuous
 from mcdsl._laws.base import normal_to_uniform
-from mcdsl._laws.inputs import fixed_rng
+from mcdsl._laws.probes import fixed_rng
 from mcdsl._laws.tables.density import DensityTable
 from mcdsl._types import Array
 

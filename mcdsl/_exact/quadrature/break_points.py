@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mcdsl._exact.quadrature.axes import Axis, Scores
+from mcdsl._graph.kinds import COMPARISONS
 from mcdsl._graph.node import Node, ordered
 from mcdsl._graph.tracing.traced import build
 from mcdsl._types import Array
 
-COMPARISONS = ("greater", "greater_equal", "less", "less_equal", "equal", "not_equal")
 _CROSSINGS = (*COMPARISONS, "maximum", "minimum", "fmax", "fmin")
 _ZEROS = ("absolute", "fabs", "sign", "square", "power", "sqrt", "cbrt", "log", "reciprocal")
 _BENDING = ("square", "power", "sin", "cos", "cosh")

@@ -1,4 +1,4 @@
-"""Means by quadrature: of a whole graph, or of one term over the few directions that it uses."""
+"""The mean of a graph by quadrature, and whether to trust it."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -8,22 +8,19 @@ import numpy as np
 from attrs import evolve
 
 from mcdsl._errors import FunctionError
-from mcdsl._exact.algebra.terms import Term
-from mcdsl._exact.algebra.variables import Gaussian, dependent, loadings, rows
 from mcdsl._exact.errors import DivergenceError, OutOfReachError
-from mcdsl._exact.problem import Problem, has_independent_coordinates, marginals
-from mcdsl._exact.quadrature.axes import STANDARD_NORMAL, Atoms, Axis, Scores, axis_of
+from mcdsl._exact.quadrature.axes import Atoms, Axis, Scores, axis_of
 from mcdsl._exact.quadrature.break_points import curved, switch_nodes
 from mcdsl._exact.quadrature.nested import Integral, Integrand, integrate
-from mcdsl._graph.node import Node, cost, evaluate, leaf, ordered
-from mcdsl._graph.tracing.traced import UntraceableError, build
+from mcdsl._exact.quantity import Quantity, has_independent_coordinates, marginals
+from mcdsl._graph.node import Node, cost, evaluate, ordered
 from mcdsl._types import Array
 
 MOST_DIMENSIONS = 3
 QUICK_POINTS = 1e5
 MOST_POINTS = 2e7
 _MOST_POINTS_ON_A_LINE = 2e6
-_MOST_AXES = 24
+MOST_AXES = 24
 _MOST_NANOSECONDS = 2e9
 _VALUES_AT_ONCE = 2**20
 _NEGLIGIBLE_PROBABILITY = 1e-10
@@ -34,12 +31,12 @@ _SHORTEST_REACH, _USUAL_REACH = 6.0, 8.5
 _FARTHER_REACHES = (37.0, 20.0, 12.0)
 
 
-def graph_axes(problem: Problem) -> list[Axis]:
-    if problem.dimensions > _MOST_AXES:
-        raise OutOfReachError(f"quadrature cannot cover its {problem.dimensions} dimensions")
-    if not all(map(has_independent_coordinates, problem.laws.values())):
+def graph_axes(quantity: Quantity) -> list[Axis]:
+    if quantity.dimensions > MOST_AXES:
+        raise OutOfReachError(f"quadrature cannot cover its {quantity.dimensions} dimensions")
+    if not all(map(has_independent_coordinates, quantity.laws.values())):
         raise OutOfReachError("picks without replacement depend on each other")
-    laws = [one for each, law in problem.laws.items() for one in marginals(law, each.size)]
+    laws = [one for each, law in quantity.laws.items() for one in marginals(law, each.size)]
     distinct = {id(law): law for law in laws}
     axes = {key: axis_of(law) for key, law in distinct.items()}
     return [axes[id(law)] for law in laws]
@@ -49,7 +46,7 @@ def continuous(axes: Sequence[Axis]) -> int:
     return sum(isinstance(axis, Scores) for axis in axes)
 
 
-def of_graph(problem: Problem, axes: Sequence[Axis], most_points: float) -> Integral:
+def of_graph(quantity: Quantity, axes: Sequence[Axis], most_points: float) -> Integral:
     """Quadrature over every coordinate of every input."""
 
     def draws(columns: Sequence[Array]) -> dict[Node, Array]:
@@ -58,16 +55,16 @@ def of_graph(problem: Problem, axes: Sequence[Axis], most_points: float) -> Inte
             each: np.stack(list(itertools.islice(rest, each.size)))
             .T.reshape(-1, *each.shape)
             .astype(each.dtype, copy=False)
-            for each in problem.laws
+            for each in quantity.laws
         }
 
-    if not problem.is_opaque:
-        return _integrated(problem.node, draws, axes, most_points, 1.0)
+    if not quantity.is_opaque:
+        return of_node(quantity.node, draws, axes, most_points, 1.0)
 
     def within(reach: float) -> Integral | None:
         near = [_shortened(axis, reach) for axis in axes]
         try:
-            return _integrated(problem.node, draws, near, most_points, spacing)
+            return of_node(quantity.node, draws, near, most_points, spacing)
         except FunctionError:
             return None
 
@@ -91,42 +88,7 @@ def _shortened(axis: Axis, reach: float) -> Axis:
     return Atoms(axis.values[kept], axis.masses[kept], ends, axis.doubt)
 
 
-def of_term(
-    term: Term, axis: Callable[[Any], Axis], most_dimensions: int, most_points: float
-) -> Integral:
-    """Quadrature of a term, whose real and imaginary parts are the outputs if it is complex."""
-    gaussians = [each for each in term.variables if isinstance(each, Gaussian)]
-    others = [each for each in term.variables if not isinstance(each, Gaussian)]
-    if len(others) > _MOST_AXES or len(gaussians) > 16 * _MOST_AXES:
-        raise OutOfReachError("quadrature cannot cover so many dimensions")
-    if any(dependent(a, b) for a, b in itertools.combinations(others, 2)):
-        raise OutOfReachError("it mixes values that depend on each other")
-    weights = loadings(rows(gaussians)) if gaussians else np.zeros((0, 0))
-    axes = [axis(each.law) for each in others] + [STANDARD_NORMAL] * weights.shape[1]
-    if continuous(axes) > most_dimensions:
-        raise OutOfReachError(f"quadrature cannot cover its {continuous(axes)} dimensions")
-
-    def function(*columns: Any) -> Any:
-        values: dict[Any, Any] = dict(zip(others, columns, strict=False))
-        for gaussian, row in zip(gaussians, weights, strict=True):
-            parts = [z * w for z, w in zip(columns[len(others) :], row, strict=True) if w]
-            values[gaussian] = sum(parts[1:], parts[0])
-        result = term.evaluate(values)
-        return np.stack([result.real, result.imag], -1) if result.dtype.kind == "c" else result
-
-    inputs = [leaf(f"axis{place}") for place in range(len(axes))]
-
-    def draws(columns: Sequence[Array]) -> dict[Node, Array]:
-        return {each: column * 1.0 for each, column in zip(inputs, columns, strict=True)}
-
-    try:
-        node = build(function, *inputs)
-    except UntraceableError as reason:
-        raise OutOfReachError(str(reason)) from None
-    return _integrated(node, draws, axes, most_points, 1.0)
-
-
-def _integrated(
+def of_node(
     node: Node,
     draws: Callable[[Sequence[Array]], dict[Node, Array]],
     axes: Sequence[Axis],

@@ -7,22 +7,15 @@ from typing import Any
 
 import sympy
 
-from mcdsl._exact.algebra.printing import to_sympy
-from mcdsl._exact.algebra.recognise import exact
-from mcdsl._exact.algebra.terms import Call, Exp, Log, Step, Sum, Term
+from mcdsl._exact.algebra.terms import Applied, Exp, Indicator, Log, Sum, Term
 from mcdsl._exact.algebra.variables import Gaussian, Variable
 from mcdsl._exact.errors import OutOfReachError
+from mcdsl._exact.numbers.printing import to_sympy
+from mcdsl._exact.numbers.recognise import exact
 from mcdsl._exact.rules.standard_integral import interval_of
 from mcdsl._exact.sympy_process import evaluated
+from mcdsl._graph.tracing.sympy_functions import SYMPY_FUNCTIONS
 
-_FUNCTIONS: dict[str, Any] = {
-    **{name: getattr(sympy, name) for name in ("sin", "cos", "tan", "tanh", "erf", "erfc")},
-    **{f"arc{name}": getattr(sympy, f"a{name}") for name in ("sin", "cos", "tan", "sinh", "tanh")},
-    "log1p": lambda x: sympy.log(1 + x),
-    "cbrt": lambda x: sympy.real_root(x, 3),
-    "ndtr": lambda x: (1 + sympy.erf(x / sympy.sqrt(2))) / 2,
-    "gamma": sympy.gamma,
-}
 _LONGEST_FORMULA = 300
 
 
@@ -63,7 +56,7 @@ def _integrals(x: Sum) -> Any:
             for end, own in zip(interval.ends, variable.support, strict=True)
         )
         limits = (low, high - 1 if variable.discrete and interval.high is not None else high)
-        part = to_sympy(scale) * _written(term.without(*term.steps), symbol)
+        part = to_sympy(scale) * _written(term.without(*term.indicators), symbol)
         pieces[limits] = pieces.get(limits, 0) + part
     kind = sympy.Sum if variable.discrete else sympy.Integral
     return sympy.Add(*(kind(f * density, (symbol, *limits)) for limits, f in pieces.items()))
@@ -83,9 +76,11 @@ def _written(part: Any, symbol: Any) -> Any:
                 for factor, power in part.powers.items()
             )
         )
-    if isinstance(part, Step) or (isinstance(part, Call) and part.name not in _FUNCTIONS):
+    if isinstance(part, Indicator) or (
+        isinstance(part, Applied) and part.name not in SYMPY_FUNCTIONS
+    ):
         raise OutOfReachError
-    if isinstance(part, Call):
-        return _FUNCTIONS[part.name](*(_written(arg, symbol) for arg in part.args))
+    if isinstance(part, Applied):
+        return SYMPY_FUNCTIONS[part.name](*(_written(arg, symbol) for arg in part.args))
     inner = _written(part.inner, symbol)
     return sympy.log(inner) if isinstance(part, Log) else inner

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable
 
-from mcdsl._exact.algebra import reals
-from mcdsl._exact.algebra.intervals import Interval
-from mcdsl._exact.algebra.reals import ONE, ZERO, Real, exp, gamma, real, rising, total
+from mcdsl._exact.algebra.interval import Interval
 from mcdsl._exact.errors import DivergenceError, OutOfReachError
-from mcdsl._exact.rules.standard_integral import NO_RULE, POLE, TOO_HEAVY, Moment
+from mcdsl._exact.numbers import reals
+from mcdsl._exact.numbers.reals import ONE, ZERO, Real, exp, gamma, real, rising, total
+from mcdsl._exact.rules.standard_integral import NO_RULE, POLE, TOO_HEAVY, StandardIntegral
 
 
 def power_integral(power: Real, low: Real, high: Real | None) -> Real:
@@ -46,39 +46,39 @@ def exponential_integral(degree: int, rate: Real, low: Real | None, high: Real) 
     return primitive(high) - (ZERO if low is None else primitive(low))
 
 
-def uniform_moment(moment: Moment, first: Real, last: Real) -> Real:
-    low, high = Interval(moment.interval.low or first, moment.interval.high or last).ends
+def uniform_mean(form: StandardIntegral, first: Real, last: Real) -> Real:
+    low, high = Interval(form.interval.low or first, form.interval.high or last).ends
     low, high = low or first, high or last
-    if moment.binomial:
-        moment.only("binomial")
-        integral = _binomial_integral(moment, *moment.binomial, low, high)
-    elif moment.logs:
-        moment.only("logs")
-        integral = _log_integral(moment, *moment.logs, low, high)
-    elif moment.square:
-        integral = _bell_integral(moment, moment.square, low, high)
-    elif moment.rate != ZERO:
-        integral = exponential_integral(moment.degree, moment.rate, low, high)
+    if form.binomial:
+        form.only("binomial")
+        integral = _binomial_integral(form, *form.binomial, low, high)
+    elif form.logs:
+        form.only("logs")
+        integral = _log_integral(form, *form.logs, low, high)
+    elif form.square:
+        integral = _bell_integral(form, form.square, low, high)
+    elif form.rate != ZERO:
+        integral = exponential_integral(form.degree, form.rate, low, high)
     else:
-        integral = power_integral(moment.power, low, high)
+        integral = power_integral(form.power, low, high)
     return integral / (last - first)
 
 
-def _bell_integral(moment: Moment, square: Real, low: Real, high: Real) -> Real:
+def _bell_integral(form: StandardIntegral, square: Real, low: Real, high: Real) -> Real:
     """∫ exp(rate·x + square·x²) dx, for a negative `square`."""
-    if moment.power != ZERO or moment.rate.is_complex or square.sign != -1:
+    if form.power != ZERO or form.rate.is_complex or square.sign != -1:
         raise OutOfReachError(NO_RULE)
-    centre, steepness = -moment.rate / square / 2, reals.sqrt(-2 * square)
+    centre, steepness = -form.rate / square / 2, reals.sqrt(-2 * square)
     share = Interval(low, high).probability(
         lambda x: reals.normal_cdf((x - centre) * steepness),
         lambda x: reals.normal_cdf((centre - x) * steepness),
         centre,
     )
-    return reals.sqrt(-reals.PI / square) * exp(moment.rate * centre / 2) * share
+    return reals.sqrt(-reals.PI / square) * exp(form.rate * centre / 2) * share
 
 
 def _in_line(
-    moment: Moment,
+    form: StandardIntegral,
     a: Real,
     b: Real,
     low: Real,
@@ -87,14 +87,14 @@ def _in_line(
 ) -> Real:
     """∫ x^power·g(a + b·x) dx, from `integral(p, start, stop)`, which is ∫ y^p·g(y) dy."""
     if a == ZERO and b == ONE:
-        return integral(moment.power, low, high)
-    degree, ends = moment.degree, (a + b * low, a + b * high)[:: b.sign]
+        return integral(form.power, low, high)
+    degree, ends = form.degree, (a + b * low, a + b * high)[:: b.sign]
     weights = ((k, (-a) ** (degree - k) * math.comb(degree, k)) for k in range(degree + 1))
     parts = (weight * integral(real(k), *ends) for k, weight in weights if weight != ZERO)
     return total(parts) * (b.sign or 1) / b ** (degree + 1)
 
 
-def _log_integral(moment: Moment, c: Real, d: Real, k: int, low: Real, high: Real) -> Real:
+def _log_integral(form: StandardIntegral, c: Real, d: Real, k: int, low: Real, high: Real) -> Real:
     def integral(power: Real, start: Real, stop: Real) -> Real:
         if start.sign == -1 or (power + 1).sign != 1:
             raise OutOfReachError(NO_RULE)
@@ -104,20 +104,20 @@ def _log_integral(moment: Moment, c: Real, d: Real, k: int, low: Real, high: Rea
 
     if not all(each.known for each in (c, d, low, high)):
         raise OutOfReachError(NO_RULE)
-    return _in_line(moment, c, d, low, high, integral)
+    return _in_line(form, c, d, low, high, integral)
 
 
 def _binomial_integral(
-    moment: Moment, a: Real, b: Real, n: Real, q: Real, low: Real, high: Real
+    form: StandardIntegral, a: Real, b: Real, n: Real, q: Real, low: Real, high: Real
 ) -> Real:
     """∫ x^power·(a + b·x^n)^q dx, where it is elementary or a complete beta function."""
     if not all(each.known for each in (a, b, n, q, low, high)):
         raise OutOfReachError(NO_RULE)
-    if n == ONE and moment.power.whole is not None and moment.power.whole >= 0:
-        return _in_line(moment, a, b, low, high, lambda p, *ends: power_integral(p + q, *ends))
-    if (low + high).sign == 0 and (n.whole or 1) % 2 == 0 and moment.degree % 2 == 0:
-        return 2 * _binomial_integral(moment, a, b, n, q, ZERO, high)
-    shape = (moment.power + 1) / n
+    if n == ONE and form.power.whole is not None and form.power.whole >= 0:
+        return _in_line(form, a, b, low, high, lambda p, *ends: power_integral(p + q, *ends))
+    if (low + high).sign == 0 and (n.whole or 1) % 2 == 0 and form.degree % 2 == 0:
+        return 2 * _binomial_integral(form, a, b, n, q, ZERO, high)
+    shape = (form.power + 1) / n
     if low != ZERO or (a + b * high**n).sign != 0 or {x.sign for x in (a, n, shape, q + 1)} != {1}:
         raise OutOfReachError(NO_RULE)
-    return a**q * high ** (moment.power + 1) / n * gamma(shape) / rising(q + 1, shape)
+    return a**q * high ** (form.power + 1) / n * gamma(shape) / rising(q + 1, shape)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from attrs import frozen
 
-from mcdsl._exact.algebra import reals
-from mcdsl._exact.algebra.intervals import Interval
-from mcdsl._exact.algebra.reals import ONE, PI, ZERO, Real, real, total
-from mcdsl._exact.algebra.terms import Exp, Step, Term
+from mcdsl._exact.algebra.interval import Interval
+from mcdsl._exact.algebra.terms import Exp, Indicator, Term
 from mcdsl._exact.algebra.variables import Gaussian, loadings, rows
 from mcdsl._exact.errors import Budget, DivergenceError, OutOfReachError
+from mcdsl._exact.numbers import reals
+from mcdsl._exact.numbers.reals import ONE, PI, ZERO, Real, real, total
 from mcdsl._types import Array
 
 Form = list[Real]
@@ -64,14 +64,14 @@ class GaussianTerm:
                 self._read_exponent(factor.inner, power)
             elif isinstance(factor, Gaussian) and 0 < (power.whole or 0) <= _HIGHEST_DEGREE:
                 self.degrees[self.variables.index(factor)] = power.whole or 0
-            elif not isinstance(factor, Step):
+            elif not isinstance(factor, Indicator):
                 raise OutOfReachError("no rule covers one of its factors")
         covariance = [[a.covariance(b) for b in self.variables] for a in self.variables]
         self.law = _Law([ZERO] * count, covariance)
         self.direction: Form = []
         self.interval = Interval()
-        for step in term.steps:
-            self._read_step(step)
+        for indicator in term.indicators:
+            self._read_indicator(indicator)
 
     def _form(self, slopes: Any) -> Form:
         return [slopes.get(each, ZERO) for each in self.variables]
@@ -92,10 +92,10 @@ class GaussianTerm:
         else:
             raise OutOfReachError("no rule covers one of its exponents")
 
-    def _read_step(self, step: Step) -> None:
-        if step.inner.slopes is None:
+    def _read_indicator(self, indicator: Indicator) -> None:
+        if indicator.inner.slopes is None:
             raise OutOfReachError("one of its conditions cannot be solved")
-        form = self._form(step.inner.slopes)
+        form = self._form(indicator.inner.slopes)
         if not self.direction:
             self.direction = form
             self._require_spread(form)
@@ -107,7 +107,7 @@ class GaussianTerm:
             rest = [a - ratio * b for a, b in zip(form, self.direction, strict=True)]
             if self._length(rest) > 1e-13 * self._length(form):
                 raise OutOfReachError("its conditions cut across each other")
-        self.interval = self.interval.cut(ratio, step.inner.offset)
+        self.interval = self.interval.cut(ratio, indicator.inner.offset)
 
     def _length(self, form: Form) -> float:
         weights = np.array([each.value for each in form])[:, None] * rows(self.variables)

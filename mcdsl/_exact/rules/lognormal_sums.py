@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from mcdsl._exact import result
-from mcdsl._exact.algebra import reals
 from mcdsl._exact.algebra.linear import LinearForms, Logarithms, starts_of
-from mcdsl._exact.algebra.reals import Real
-from mcdsl._exact.algebra.recognise import exact_sum, roughly
-from mcdsl._exact.problem import Problem
+from mcdsl._exact.numbers import reals
+from mcdsl._exact.numbers.reals import Real
+from mcdsl._exact.numbers.recognise import exact_sum, roughly
+from mcdsl._exact.quantity import Quantity
 from mcdsl._expectation import Expectation
 from mcdsl._graph.node import Node, evaluate, leaf, ordered, substitute
 from mcdsl._types import Array
@@ -19,30 +19,30 @@ _WEIGHTS_AT_ONCE = 2**18
 _HERMITE = np.polynomial.hermite_e.hermegauss(60)
 
 
-def lognormal_mean(problem: Problem) -> Expectation | None:
+def lognormal_mean(quantity: Quantity) -> Expectation | None:
     """None unless the node is linear in exponentials of linear forms, and uses many of them."""
-    order = ordered([problem.node])
+    order = ordered([quantity.node])
     is_wide = any(each.size >= _FEWEST_VALUES for each in order if not each.is_constant)
-    if not is_wide or any(law is not None for law in problem.laws.values()):
+    if not is_wide or any(law is not None for law in quantity.laws.values()):
         return None
-    inner, logarithms = LinearForms(problem.node, problem.laws), Logarithms()
+    inner, logarithms = LinearForms(quantity.node, quantity.laws), Logarithms()
     lognormals = {}
     for node in order:
         if (logarithm := logarithms.of(node)) is not None and node not in inner.fixed:
             inner.read(logarithm)
             if logarithm in inner.affine:
                 lognormals[node] = logarithm
-    outermost = [each for each in ordered([problem.node], lognormals) if each in lognormals]
+    outermost = [each for each in ordered([quantity.node], lognormals) if each in lognormals]
     stand_ins = {each: leaf(f"value {k}", each.shape) for k, each in enumerate(outermost)}
-    if all(each.size < _FEWEST_VALUES for each in (problem.node, *outermost)):
+    if all(each.size < _FEWEST_VALUES for each in (quantity.node, *outermost)):
         return None
-    (root,) = substitute([problem.node], stand_ins)
-    outer = LinearForms(root, [*stand_ins.values(), *problem.laws])
+    (root,) = substitute([quantity.node], stand_ins)
+    outer = LinearForms(root, [*stand_ins.values(), *quantity.laws])
     if root not in outer.affine:
         return None
-    means = {each: np.zeros((1, *each.shape)) for each in problem.laws}
+    means = {each: np.zeros((1, *each.shape)) for each in quantity.laws}
     for node, stand_in in stand_ins.items():
-        means[stand_in] = _means(node, lognormals[node], inner, problem).reshape(1, *node.shape)
+        means[stand_in] = _means(node, lognormals[node], inner, quantity).reshape(1, *node.shape)
     (value,) = evaluate([root], means)
     if not np.isfinite(value).all():
         return None
@@ -63,9 +63,9 @@ def lognormal_mean(problem: Problem) -> Expectation | None:
     return result.symbolic(numbers, root.shape, result.shaped(value, root.shape))
 
 
-def _means(node: Node, logarithm: Node, forms: LinearForms, problem: Problem) -> Array:
+def _means(node: Node, logarithm: Node, forms: LinearForms, quantity: Quantity) -> Array:
     """exp(m + v/2) for each value; NaN unless probes confirm the weights, and Gauss the rule."""
-    probes = {each: problem.probes[each][:2] for each in starts_of(problem.laws)}
+    probes = {each: quantity.probes[each][:2] for each in starts_of(quantity.laws)}
     normals = np.hstack([probe.reshape(2, -1) for probe in probes.values()])
     centres = forms.offset(logarithm).ravel()
     variances, sums = np.empty(node.size), np.empty((2, node.size))

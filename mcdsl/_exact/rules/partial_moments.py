@@ -9,20 +9,20 @@ import numpy as np
 from attrs import evolve
 
 from mcdsl import _laws as laws
-from mcdsl._exact.algebra import reals
-from mcdsl._exact.algebra.intervals import Interval
-from mcdsl._exact.algebra.reals import ONE, PI, ZERO, Real, exp, gamma, product, real, rising, total
-from mcdsl._exact.algebra.recognise import exact
+from mcdsl._exact.algebra.interval import Interval
 from mcdsl._exact.algebra.terms import Term
 from mcdsl._exact.errors import DivergenceError, OutOfReachError
-from mcdsl._exact.rules.elementary import exponential_integral, power_integral, uniform_moment
+from mcdsl._exact.numbers import reals
+from mcdsl._exact.numbers.reals import ONE, PI, ZERO, Real, exp, gamma, product, real, rising, total
+from mcdsl._exact.numbers.recognise import exact
+from mcdsl._exact.rules.elementary import exponential_integral, power_integral, uniform_mean
 from mcdsl._exact.rules.standard_integral import (
     NO_RULE,
     POLE,
     TOO_HEAVY,
-    Moment,
+    StandardIntegral,
     interval_of,
-    read_moment,
+    read_integral,
 )
 from mcdsl._laws.adapters.foreign import ForeignContinuous
 
@@ -33,15 +33,15 @@ def mean_of(term: Term) -> Real:
     """The mean of a term in one variable that is not Gaussian."""
     (variable,) = term.variables
     rule = _RULES.get(type(variable.law))
-    if rule is None and (term.known or len(term.steps) < len(term.powers)):
+    if rule is None and (term.known or len(term.indicators) < len(term.powers)):
         raise OutOfReachError(f"no rule covers {variable.law!r}")
     interval = interval_of(term, variable)
     if interval is None:
         return ZERO
     if rule is None:
         return _by_library(variable.law, interval)
-    moment = evolve(read_moment(term, variable), interval=interval)
-    return rule(moment, *map(exact, variable.law.parameters))
+    form = evolve(read_integral(term, variable), interval=interval)
+    return rule(form, *map(exact, variable.law.parameters))
 
 
 def _by_library(law: Any, interval: Interval) -> Real:
@@ -87,9 +87,9 @@ def _require_positive(shape: Real, reaches_zero: bool) -> None:
         raise OutOfReachError(NO_RULE)
 
 
-def _gamma(moment: Moment, shape: Real, scale: Real) -> Real:
-    moment.only("rate")
-    raised, decay, interval = shape + moment.power, 1 / scale - moment.rate, moment.interval
+def _gamma(form: StandardIntegral, shape: Real, scale: Real) -> Real:
+    form.only("rate")
+    raised, decay, interval = shape + form.power, 1 / scale - form.rate, form.interval
     _require_positive(raised, interval.low is None)
     if decay.is_complex:
         if interval != Interval() or not decay.known or decay.value.real <= 0:
@@ -100,27 +100,27 @@ def _gamma(moment: Moment, shape: Real, scale: Real) -> Real:
         low, high = interval.ends
         if high is None:
             raise OutOfReachError("whether it exists depends on the other inputs")
-        degree = Moment(raised - 1).degree
+        degree = StandardIntegral(raised - 1).degree
         return exponential_integral(degree, -decay, low or ZERO, high) / (
             gamma(shape) * scale**shape
         )
-    whole = rising(shape, moment.power) * scale**moment.power / (decay * scale) ** raised
+    whole = rising(shape, form.power) * scale**form.power / (decay * scale) ** raised
     return whole * _gamma_share(raised, interval, lambda x: x * decay)
 
 
-def _weibull(moment: Moment, shape: Real, scale: Real) -> Real:
-    moment.only()
-    raised = 1 + moment.power / shape
-    _require_positive(raised, moment.interval.low is None)
-    share = _gamma_share(raised, moment.interval, lambda x: (x / scale) ** shape)
-    return scale**moment.power * gamma(raised) * share
+def _weibull(form: StandardIntegral, shape: Real, scale: Real) -> Real:
+    form.only()
+    raised = 1 + form.power / shape
+    _require_positive(raised, form.interval.low is None)
+    share = _gamma_share(raised, form.interval, lambda x: (x / scale) ** shape)
+    return scale**form.power * gamma(raised) * share
 
 
-def _pareto(moment: Moment, shape: Real, scale: Real) -> Real:
-    low, high = moment.interval.ends
-    moment.only()
+def _pareto(form: StandardIntegral, shape: Real, scale: Real) -> Real:
+    low, high = form.interval.ends
+    form.only()
     ends = (low or scale) / scale, high and high / scale
-    return shape * scale**moment.power * power_integral(moment.power - shape - 1, *ends)
+    return shape * scale**form.power * power_integral(form.power - shape - 1, *ends)
 
 
 def _beta_below(a: Real, b: Real, x: Real) -> Real:
@@ -129,26 +129,26 @@ def _beta_below(a: Real, b: Real, x: Real) -> Real:
     return x if x in (ZERO, ONE) else Real("betainc", a, b, x)
 
 
-def _beta(moment: Moment, a: Real, b: Real) -> Real:
-    moment.only("binomial")
-    offset, slope, n, q = moment.binomial or (ONE, -ONE, ONE, ZERO)
+def _beta(form: StandardIntegral, a: Real, b: Real) -> Real:
+    form.only("binomial")
+    offset, slope, n, q = form.binomial or (ONE, -ONE, ONE, ZERO)
     if n != ONE or offset.sign != 1 or offset + slope != ZERO:
         raise OutOfReachError(NO_RULE)
-    first, second = a + moment.power, b + q
-    _require_positive(first, moment.interval.low is None)
-    _require_positive(second, moment.interval.high is None)
-    whole = offset**q * rising(a, moment.power) * rising(b, q) / rising(a + b, moment.power + q)
-    return whole * moment.interval.probability(
+    first, second = a + form.power, b + q
+    _require_positive(first, form.interval.low is None)
+    _require_positive(second, form.interval.high is None)
+    whole = offset**q * rising(a, form.power) * rising(b, q) / rising(a + b, form.power + q)
+    return whole * form.interval.probability(
         lambda x: _beta_below(first, second, x),
         lambda x: _beta_below(second, first, 1 - x),
         first / (first + second),
     )
 
 
-def _student(moment: Moment, df: Real) -> Real:
-    low, high = moment.interval.ends
-    moment.only()
-    degree = moment.degree
+def _student(form: StandardIntegral, df: Real) -> Real:
+    low, high = form.interval.ends
+    form.only()
+    degree = form.degree
     a, b = (df - degree) / 2, real(degree + 1) / 2
     if a.sign != 1:
         raise (
@@ -163,28 +163,28 @@ def _student(moment: Moment, df: Real) -> Real:
 
     if low is None and high is None:
         return half * (1 + parity)
-    return half * moment.interval.probability(lambda x: parity * above(-x), above, ZERO)
+    return half * form.interval.probability(lambda x: parity * above(-x), above, ZERO)
 
 
-def _counts(moment: Moment, factorial_moment: Callable[[int, Interval], Real]) -> Real:
+def _counts(form: StandardIntegral, factorial_moment: Callable[[int, Interval], Real]) -> Real:
     """Powers as sums of falling factorials, each of which shifts the law by its order."""
-    moment.only("rate")
-    if moment.rate.is_complex and moment.interval != Interval():
+    form.only("rate")
+    if form.rate.is_complex and form.interval != Interval():
         raise OutOfReachError(NO_RULE)
     stirling = [1]
-    for _ in range(moment.degree):
+    for _ in range(form.degree):
         stirling = [
             k * a + b for k, (a, b) in enumerate(zip([*stirling, 0], [0, *stirling], strict=True))
         ]
     return total(
-        factorial_moment(k, Interval(*(end and end - k for end in moment.interval.ends))) * ways
+        factorial_moment(k, Interval(*(end and end - k for end in form.interval.ends))) * ways
         for k, ways in enumerate(stirling)
         if ways
     )
 
 
-def _poisson(moment: Moment, rate: Real) -> Real:
-    tilted = rate * exp(moment.rate)
+def _poisson(form: StandardIntegral, rate: Real) -> Real:
+    tilted = rate * exp(form.rate)
 
     def factorial_moment(order: int, interval: Interval) -> Real:
         return tilted**order * interval.probability(
@@ -197,11 +197,11 @@ def _poisson(moment: Moment, rate: Real) -> Real:
             tilted,
         )
 
-    return exp(tilted - rate) * _counts(moment, factorial_moment)
+    return exp(tilted - rate) * _counts(form, factorial_moment)
 
 
-def _binomial(moment: Moment, trials: Real, p: Real) -> Real:
-    success = p * exp(moment.rate)
+def _binomial(form: StandardIntegral, trials: Real, p: Real) -> Real:
+    success = p * exp(form.rate)
     whole = 1 - p + success
 
     def factorial_moment(order: int, interval: Interval) -> Real:
@@ -223,12 +223,12 @@ def _binomial(moment: Moment, trials: Real, p: Real) -> Real:
         )
         return ways * success**order * whole**left * share
 
-    return _counts(moment, factorial_moment)
+    return _counts(form, factorial_moment)
 
 
 _RULES: dict[Any, Callable[..., Real]] = {
-    laws.Uniform: uniform_moment,
-    laws.Exponential: lambda moment, rate: _gamma(moment, ONE, 1 / rate),
+    laws.Uniform: uniform_mean,
+    laws.Exponential: lambda form, rate: _gamma(form, ONE, 1 / rate),
     laws.Gamma: _gamma,
     laws.Weibull: _weibull,
     laws.Pareto: _pareto,

@@ -4,13 +4,13 @@ import math
 
 from attrs import evolve, field, frozen
 
-from mcdsl._exact.algebra import reals
-from mcdsl._exact.algebra.intervals import Interval
-from mcdsl._exact.algebra.reals import ZERO, Real, exp, real
-from mcdsl._exact.algebra.recognise import exact
-from mcdsl._exact.algebra.terms import Base, Exp, Log, Step, Sum, Term
+from mcdsl._exact.algebra.interval import Interval
+from mcdsl._exact.algebra.terms import Base, Exp, Indicator, Log, Sum, Term
 from mcdsl._exact.algebra.variables import Variable
 from mcdsl._exact.errors import OutOfReachError
+from mcdsl._exact.numbers import reals
+from mcdsl._exact.numbers.reals import ZERO, Real, exp, real
+from mcdsl._exact.numbers.recognise import exact
 
 NO_RULE = "no rule covers one of its factors"
 TOO_HEAVY = "its tail is too heavy"
@@ -19,7 +19,7 @@ _HIGHEST_DEGREE = 40
 
 
 @frozen
-class Moment:
+class StandardIntegral:
     """E[x^power · exp(rate·x + square·x²) · log(c + d·x)^k · (a + b·x^n)^q] over `interval`.
 
     `logs` holds (c, d, k), and `binomial` (a, b, n, q).
@@ -46,34 +46,34 @@ class Moment:
         return whole
 
 
-def read_moment(term: Term, variable: Variable) -> Moment:
-    moment = Moment()
-    for factor, power in term.without(*term.steps).powers.items():
+def read_integral(term: Term, variable: Variable) -> StandardIntegral:
+    form = StandardIntegral()
+    for factor, power in term.without(*term.indicators).powers.items():
         if factor is variable:
-            moment = evolve(moment, power=power)
+            form = evolve(form, power=power)
         elif isinstance(factor, Exp) and factor.inner.lone is variable:
-            moment = evolve(moment, rate=power)
+            form = evolve(form, rate=power)
         elif factor == Exp(Term({variable: real(2)})):
-            moment = evolve(moment, square=power)
-        elif isinstance(factor, Log) and factor.inner.slopes and not moment.logs:
+            form = evolve(form, square=power)
+        elif isinstance(factor, Log) and factor.inner.slopes and not form.logs:
             line = (factor.inner.offset, factor.inner.slopes[variable])
-            moment = evolve(moment, logs=(*line, Moment(power).degree))
-        elif isinstance(factor, Base) and len(factor.inner.varying) == 1 and not moment.binomial:
+            form = evolve(form, logs=(*line, StandardIntegral(power).degree))
+        elif isinstance(factor, Base) and len(factor.inner.varying) == 1 and not form.binomial:
             ((inner, slope),) = factor.inner.varying.items()
             if list(inner.powers) != [variable]:
                 raise OutOfReachError(NO_RULE)
             binomial = (factor.inner.offset, slope, inner.powers[variable], power)
-            moment = evolve(moment, binomial=binomial)
+            form = evolve(form, binomial=binomial)
         else:
             raise OutOfReachError(NO_RULE)
-    return moment
+    return form
 
 
 def interval_of(term: Term, variable: Variable) -> Interval | None:
     """The conditions' interval, with its ends inside the support; None if it is empty."""
     interval = Interval()
-    for step in term.steps:
-        interval = _cut(interval, step, variable)
+    for indicator in term.indicators:
+        interval = _cut(interval, indicator, variable)
     first, last = (exact(end) if math.isfinite(end) else None for end in variable.support)
     if last is not None and variable.discrete:
         last = last + 1
@@ -88,17 +88,17 @@ def interval_of(term: Term, variable: Variable) -> Interval | None:
     return None if Interval(low or first, high or last).is_empty else Interval(low, high)
 
 
-def _cut(interval: Interval, step: Step, variable: Variable) -> Interval:
-    if len(step.inner.varying) != 1:
+def _cut(interval: Interval, indicator: Indicator, variable: Variable) -> Interval:
+    if len(indicator.inner.varying) != 1:
         raise OutOfReachError("one of its conditions cannot be solved")
-    ((inner, slope),) = step.inner.varying.items()
+    ((inner, slope),) = indicator.inner.varying.items()
     if not slope.sign:
         raise OutOfReachError("one of its conditions cannot be solved")
-    end = -step.inner.offset / slope
+    end = -indicator.inner.offset / slope
     if inner.lone == Log(Sum.of(variable)) and variable.positive and not variable.discrete:
         end = exp(end)
     elif inner.lone is not variable:
         raise OutOfReachError("one of its conditions cannot be solved")
     if variable.discrete:
-        end = reals.floor(end) + 1 if step.strict == (slope.sign > 0) else -reals.floor(-end)
+        end = reals.floor(end) + 1 if indicator.strict == (slope.sign > 0) else -reals.floor(-end)
     return interval.above(end) if slope.sign > 0 else interval.below(end)

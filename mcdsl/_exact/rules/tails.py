@@ -12,7 +12,7 @@ from mcdsl._exact.rules.standard_integral import interval_of
 def refuse_explosion(term: Term) -> None:
     """Raise if a term in one variable holds exp(g), and g beats the log density in a tail."""
     (variable,) = term.variables
-    smooth = term.without(*term.steps).powers
+    smooth = term.without(*term.indicators).powers
     exponents = {factor.inner: c for factor, c in smooth.items() if isinstance(factor, Exp)}
     decay = _decay(variable)
     if decay is None or not exponents or len(smooth) - len(exponents) != (variable in smooth):

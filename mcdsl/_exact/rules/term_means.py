@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 from attrs import frozen
 
-from mcdsl._exact.algebra import reals
 from mcdsl._exact.algebra.functions import Algebra
-from mcdsl._exact.algebra.reals import ONE, ZERO, Real, product, total
-from mcdsl._exact.algebra.recognise import exact, exact_sum
-from mcdsl._exact.algebra.terms import Call, Exp, Factor, Step, Sum, Term, variables_of
+from mcdsl._exact.algebra.terms import Applied, Exp, Factor, Indicator, Sum, Term, variables_of
 from mcdsl._exact.algebra.variables import Gaussian, Variable, dependent
 from mcdsl._exact.errors import DivergenceError, OutOfReachError
+from mcdsl._exact.numbers import reals
+from mcdsl._exact.numbers.reals import ONE, ZERO, Real, product, total
+from mcdsl._exact.numbers.recognise import exact, exact_sum
 from mcdsl._exact.quadrature import numeric
 from mcdsl._exact.quadrature.axes import axis_of
 from mcdsl._exact.rules import partial_moments
 from mcdsl._exact.rules.gaussian import GaussianTerm
 from mcdsl._exact.rules.tails import refuse_explosion
+from mcdsl._exact.rules.term_quadrature import of_term
 from mcdsl._laws import Bernoulli, Binomial, Choice
 
 _MOST_ATOMS = 64
@@ -67,7 +68,7 @@ class Rules:
 
     def _of_term(self, term: Term, scale: Real) -> Mean:
         self.algebra.budget.spend(len(term.powers))
-        gates = [step for step in term.steps if not step.inner.variables]
+        gates = [indicator for indicator in term.indicators if not indicator.inner.variables]
         means, failures = [Mean(scale)], []
         for part in _independent_parts(term.without(*gates)):
             try:
@@ -95,10 +96,10 @@ class Rules:
         return Mean(number, math.prod(sizes) * shares)
 
     def _never(self, part: Term) -> bool:
-        if not part.steps:
+        if not part.indicators:
             return False
         try:
-            return self._of_part(Term(dict.fromkeys(part.steps, ONE))) == Mean(ZERO)
+            return self._of_part(Term(dict.fromkeys(part.indicators, ONE))) == Mean(ZERO)
         except (DivergenceError, OutOfReachError):
             return False
 
@@ -139,7 +140,7 @@ class Rules:
                 raise OutOfReachError("no rule covers the way in which it joins its inputs")
             return self._by_atoms(part, few[0])
         if isinstance(variables[0].law, Choice) and not few and part.known:
-            summed = numeric.of_term(part, self.axis, 0, numeric.MOST_POINTS)
+            summed = of_term(part, self.axis, 0, numeric.MOST_POINTS)
             if len(summed.value) == 1 and not summed.undefined.any():
                 self.algebra.budget.spend(summed.points / _POINTS_IN_A_STEP)
                 return Mean(exact_sum(summed.value[0]))
@@ -155,7 +156,7 @@ class Rules:
 
     def _confirm(self, part: Term, value: complex) -> None:
         self.algebra.budget.spend(_CHECK_STEPS)
-        integral = numeric.of_term(part, self.axis, 1, 10 * numeric.QUICK_POINTS)
+        integral = of_term(part, self.axis, 1, 10 * numeric.QUICK_POINTS)
         if not numeric.confirms(
             integral, np.array([value.real, value.imag])[: len(integral.value)]
         ):
@@ -170,7 +171,7 @@ class Rules:
         return _summed([self.of_sum(case) for case in cases])
 
     def _by_quadrature(self, part: Term, dimensions: int) -> Mean:
-        integral = numeric.of_term(part, self.axis, dimensions, numeric.MOST_POINTS)
+        integral = of_term(part, self.axis, dimensions, numeric.MOST_POINTS)
         self.algebra.budget.spend(integral.points / _POINTS_IN_A_STEP)
         if integral.undefined.max() > 1e-12 and any(
             isinstance(factor, Exp) for factor in part.powers
@@ -228,7 +229,7 @@ def _may_cancel(terms: Sequence[tuple[Term, Real]]) -> bool:
     """Whether terms that each diverge could have a sum that does not."""
     for place, (a, _) in enumerate(terms):
         for b, _ in terms[:place]:
-            exclusive = any(step.opposite in b.powers for step in a.steps)
+            exclusive = any(indicator.opposite in b.powers for indicator in a.indicators)
             if not exclusive and any(dependent(x, y) for x in a.variables for y in b.variables):
                 return True
     return False
@@ -241,6 +242,6 @@ def _pattern(part: Any) -> Any:
     if isinstance(part, Term | Sum):
         items = part.powers if isinstance(part, Term) else part.terms
         return frozenset((_pattern(key), number) for key, number in items.items())
-    if isinstance(part, Call):
+    if isinstance(part, Applied):
         return (part.function, *map(_pattern, part.args))
-    return type(part), isinstance(part, Step) and part.strict, _pattern(part.inner)
+    return type(part), isinstance(part, Indicator) and part.strict, _pattern(part.inner)

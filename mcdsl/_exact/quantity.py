@@ -22,10 +22,11 @@ from mcdsl._graph.node import (
 )
 from mcdsl._graph.ops import OPS, as_float, make
 from mcdsl._graph.tracing.capture import formula
-from mcdsl._laws import Choice, Normal, Transformed, Uniform
+from mcdsl._laws import Choice, Normal, Uniform
 from mcdsl._laws.base import Law
-from mcdsl._laws.inputs import fixed_rng
+from mcdsl._laws.from_functions.pushforward import Pushforward
 from mcdsl._laws.joint.independent import Independent
+from mcdsl._laws.probes import fixed_rng, widened_normals
 from mcdsl._laws.scalar import ScalarLaw
 from mcdsl._types import Array
 
@@ -37,8 +38,8 @@ _OVERFLOWING = ("multiply", "power", "square", "prod", "cumprod")
 
 
 @frozen(eq=False, slots=False)
-class Problem:
-    """A node over independent leaves.
+class Quantity:
+    """A random quantity: a node over independent leaves.
 
     Attributes:
         laws: the law of each leaf that is integrated; None stands for standard normals.
@@ -48,7 +49,7 @@ class Problem:
     laws: Mapping[Node, Law | None]
 
     @classmethod
-    def of(cls, node: Node, laws: Mapping[Node, Law], label: str) -> "Problem":
+    def of(cls, node: Node, laws: Mapping[Node, Law], label: str) -> "Quantity":
         simple: dict[Node, Law | None] = {}
         used = {each: laws[each] for each in leaves([node]) if each in laws}
         replacements = {each: _simplest(each, law, simple, label) for each, law in used.items()}
@@ -85,13 +86,13 @@ class Problem:
                 probes[each] = law.sample(rng, len(spread))
                 continue
             shape = each.shape if law is None or law.noise is None else law.noise.shape
-            normals = (rng.standard_normal((*shape[::-1], len(spread))) * spread).T
+            normals = widened_normals(rng, spread, shape)
             with np.errstate(all="ignore"):
                 probes[each] = normals if law is None else np.asarray(law.from_normal(normals))
         return probes
 
-    def without_overflow(self) -> "Problem":
-        """The same problem with products of integers taken in floats, which do not wrap round."""
+    def without_overflow(self) -> "Quantity":
+        """The same quantity with products of integers taken in floats, which do not wrap round."""
         order = ordered([self.node])
         if not any(_may_overflow(each) for each in order):
             return self
@@ -105,7 +106,7 @@ class Problem:
         before, after = evaluate([self.node, done[self.node]], typical)
         if not np.allclose(before * 1.0, after * 1.0, rtol=1e-9, atol=0, equal_nan=True):
             raise OutOfReachError("its integers overflow (convert the draw with .astype(float))")
-        return Problem(done[self.node], self.laws)
+        return Quantity(done[self.node], self.laws)
 
 
 def _with_normal_scores(root: Node, laws: dict[Node, Law | None]) -> Node:
@@ -152,7 +153,7 @@ def _simplest(draw: Node, law: Any, simple: dict[Node, Law | None], label: str) 
     if hasattr(law, "equivalent") and (same := law.equivalent()) is not law:
         return _simplest(leaf(name, draw.shape, _dtype(same)), same, simple, label)
     noise = law.noise
-    if isinstance(law, Transformed):
+    if isinstance(law, Pushforward):
         inner = leaf(name, law.law.draw_shape, _dtype(law.law))
         return formula(law._function, label, _simplest(inner, law.law, simple, label))
     if isinstance(law, Independent):

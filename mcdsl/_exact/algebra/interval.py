@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 from attrs import frozen
 
-from mcdsl._exact.algebra import reals
-from mcdsl._exact.algebra.reals import ONE, ZERO, Real
 from mcdsl._exact.errors import OutOfReachError
+from mcdsl._exact.numbers import reals
+from mcdsl._exact.numbers.reals import ONE, ZERO, Real
 
 
 @frozen

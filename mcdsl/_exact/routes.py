@@ -10,7 +10,6 @@ import numpy as np
 from mcdsl._exact import cache, result
 from mcdsl._exact.algebra.expansion import Expansion
 from mcdsl._exact.algebra.functions import Algebra
-from mcdsl._exact.algebra.recognise import exact_sum
 from mcdsl._exact.algebra.terms import Sum
 from mcdsl._exact.errors import (
     Budget,
@@ -19,9 +18,10 @@ from mcdsl._exact.errors import (
     OutOfReachError,
     UnderivedError,
 )
-from mcdsl._exact.problem import Problem
+from mcdsl._exact.numbers.recognise import exact_sum
 from mcdsl._exact.quadrature import numeric
 from mcdsl._exact.quadrature.axes import Atoms
+from mcdsl._exact.quantity import Quantity
 from mcdsl._exact.rules.lognormal_sums import lognormal_mean
 from mcdsl._exact.rules.term_means import Rules
 from mcdsl._expectation import Expectation
@@ -61,7 +61,7 @@ def mean_of(node: Node, inputs: Inputs, label: str, effort: Effort) -> Expectati
 
     def find() -> Expectation:
         with guarded():
-            return climb(Problem.of(node, inputs.laws, label).without_overflow(), effort)
+            return by_first_route(Quantity.of(node, inputs.laws, label).without_overflow(), effort)
 
     return cache.remembered(cache.key_of([node], inputs.laws, label), effort, find)
 
@@ -81,26 +81,26 @@ def budget_for(node: Node, effort: Effort) -> Budget:
     return Budget(_STEPS[effort] + _STEPS_FOR_EACH_VALUE * min(node.size, 2000))
 
 
-def climb(problem: Problem, effort: Effort) -> Expectation:
+def by_first_route(quantity: Quantity, effort: Effort) -> Expectation:
     expansions: list[list[Sum]] = []
     try:
         with guarded():
-            return lognormal_mean(problem) or _by_rules(problem, effort, expansions)
+            return lognormal_mean(quantity) or _by_rules(quantity, effort, expansions)
     except OutOfReachError as error:
         reason = error
     with contextlib.suppress(OutOfReachError):
-        return _by_enumeration(problem, effort)
+        return _by_enumeration(quantity, effort)
     if effort == "rules":
         raise reason
     most = 1 if effort == "quick" else numeric.MOST_DIMENSIONS
     # Term by term first, where that saves a dimension.
-    for sums in expansions if problem.dimensions > 1 else ():
+    for sums in expansions if quantity.dimensions > 1 else ():
         try:
-            return _term_by_term(problem, sums, effort, min(most, problem.dimensions - 1))
+            return _term_by_term(quantity, sums, effort, min(most, quantity.dimensions - 1))
         except OutOfReachError as error:
             reason = error
     try:
-        axes = numeric.graph_axes(problem)
+        axes = numeric.graph_axes(quantity)
         if numeric.continuous(axes) > most:
             raise OutOfReachError(
                 f"quadrature cannot cover its {numeric.continuous(axes)} dimensions"
@@ -112,12 +112,12 @@ def climb(problem: Problem, effort: Effort) -> Expectation:
             else f"{reason}, and {error}"
         ) from None
     points = numeric.MOST_POINTS if effort == "full" else numeric.QUICK_POINTS
-    integral = numeric.trusted(numeric.of_graph(problem, axes, points))
-    if problem.is_opaque and not integral.mass.all():
+    integral = numeric.trusted(numeric.of_graph(quantity, axes, points))
+    if quantity.is_opaque and not integral.mass.all():
         raise OutOfReachError("it cannot be traced, and was zero wherever quadrature looked")
-    shape = problem.node.shape
+    shape = quantity.node.shape
     value, bound = (result.shaped(each, shape) for each in (integral.value, integral.error))
-    if effort != "full" or not expansions or problem.dimensions > 1 or shape:
+    if effort != "full" or not expansions or quantity.dimensions > 1 or shape:
         return Expectation(value, None, "numeric", bound)
     write = functools.partial(_by_sympy, expansions[0][0], integral)
     if bound <= _PRECISE * integral.mass[0]:
@@ -129,20 +129,20 @@ def climb(problem: Problem, effort: Effort) -> Expectation:
     return Expectation(complex(formula.evalf(30)).real, formula, "symbolic")
 
 
-def _by_rules(problem: Problem, effort: Effort, expansions: list[list[Sum]]) -> Expectation:
+def _by_rules(quantity: Quantity, effort: Effort, expansions: list[list[Sum]]) -> Expectation:
     """Expansions that were found faithful are added to `expansions`, for the later routes."""
     for merge in (True, False):
-        algebra = Algebra(budget_for(problem.node, effort))
-        expansion = Expansion(problem, algebra, merge)
+        algebra = Algebra(budget_for(quantity.node, effort))
+        expansion = Expansion(quantity, algebra, merge)
         rules = Rules(algebra)
         try:
-            if effort == "rules" and problem.node.size > 1:
+            if effort == "rules" and quantity.node.size > 1:
                 _try_one_value(expansion, rules)
             sums = expansion.sums()
             expansion.require_faithful(sums)
             expansions.append(sums)
             numbers = [rules.of_sum(each).number for each in sums]
-            found = result.symbolic(numbers.copy, problem.node.shape)
+            found = result.symbolic(numbers.copy, quantity.node.shape)
         except OutOfReachError:
             if expansion.statistics is None or not expansion.statistics.made:
                 raise
@@ -150,10 +150,10 @@ def _by_rules(problem: Problem, effort: Effort, expansions: list[list[Sum]]) -> 
         break
     if (
         effort == "full"
-        and problem.dimensions == 1
-        and problem.node.size <= _MOST_VALUES_TO_CONFIRM
+        and quantity.dimensions == 1
+        and quantity.node.size <= _MOST_VALUES_TO_CONFIRM
     ):
-        _confirm_whole(problem, found.value)
+        _confirm_whole(quantity, found.value)
     return found
 
 
@@ -166,11 +166,11 @@ def _try_one_value(expansion: Expansion, rules: Rules) -> None:
     budget.left = kept
 
 
-def _confirm_whole(problem: Problem, value: Any) -> None:
+def _confirm_whole(quantity: Quantity, value: Any) -> None:
     """Beyond the checks of each term, one on the function as the user wrote it."""
     try:
         integral = numeric.trusted(
-            numeric.of_graph(problem, numeric.graph_axes(problem), numeric.QUICK_POINTS)
+            numeric.of_graph(quantity, numeric.graph_axes(quantity), numeric.QUICK_POINTS)
         )
     except (OutOfReachError, DivergenceError):
         return
@@ -178,21 +178,21 @@ def _confirm_whole(problem: Problem, value: Any) -> None:
         raise OutOfReachError("quadrature does not confirm its formula")
 
 
-def _by_enumeration(problem: Problem, effort: Effort) -> Expectation:
+def _by_enumeration(quantity: Quantity, effort: Effort) -> Expectation:
     """A finite sum, with each value computed just as a run would compute it."""
-    if not problem.is_finite:
+    if not quantity.is_finite:
         raise OutOfReachError
-    axes = numeric.graph_axes(problem)
+    axes = numeric.graph_axes(quantity)
     if not all(isinstance(axis, Atoms) and not axis.open_ends for axis in axes):
         raise OutOfReachError
     integral = numeric.of_graph(
-        problem, axes, numeric.MOST_POINTS if effort == "full" else _FEW_ATOMS
+        quantity, axes, numeric.MOST_POINTS if effort == "full" else _FEW_ATOMS
     )
     if integral.undefined.any():
         raise DivergenceError(
             f"it is NaN or infinite with probability {integral.undefined.max():.2g}"
         )
-    shape = problem.node.shape
+    shape = quantity.node.shape
     values = np.where(np.abs(integral.value) > 1e-15 * integral.mass, integral.value, 0.0)
     return result.symbolic(
         lambda: list(map(exact_sum, values)), shape, result.shaped(values, shape)
@@ -200,11 +200,11 @@ def _by_enumeration(problem: Problem, effort: Effort) -> Expectation:
 
 
 def _term_by_term(
-    problem: Problem, sums: list[Sum], effort: Effort, dimensions: int
+    quantity: Quantity, sums: list[Sum], effort: Effort, dimensions: int
 ) -> Expectation:
-    rules = Rules(Algebra(budget_for(problem.node, effort)), dimensions)
+    rules = Rules(Algebra(budget_for(quantity.node, effort)), dimensions)
     means = [rules.of_sum(each) for each in sums]
-    shape = problem.node.shape
+    shape = quantity.node.shape
     value = result.values_of([mean.number for mean in means], shape)
     return Expectation(value, None, "numeric", result.shaped([m.error or 0 for m in means], shape))
 

@@ -6,7 +6,8 @@ from typing import Any
 
 import sympy
 
-from mcdsl._exact.algebra.reals import Real
+from mcdsl._exact.numbers.reals import Real
+from mcdsl._graph.tracing.sympy_functions import SYMPY_FUNCTIONS
 from mcdsl._types import Shape
 
 _LONGEST_FRACTION = 10**24
@@ -96,12 +97,11 @@ def _incomplete_gamma(function: Any, shape: Any, x: Any) -> Any:
 
 
 _FUNCTIONS: dict[str, Any] = {
+    **SYMPY_FUNCTIONS,
     "add": sympy.Add,
     "mul": sympy.Mul,
     "pow": sympy.Pow,
     "pi": lambda: sympy.pi,
-    "exp": sympy.exp,
-    "log": sympy.log,
     "gamma": lambda x: sympy.gamma(x, evaluate=bool(x < 30)),
     "ndtr": _normal_cdf,
     "gammainc": functools.partial(_incomplete_gamma, sympy.lowergamma),

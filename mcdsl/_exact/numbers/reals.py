@@ -10,6 +10,7 @@ from fractions import Fraction
 from typing import Any, TypeAlias
 
 from mcdsl._exact.errors import OutOfReachError
+from mcdsl._exact.numbers.precision import settled_value
 
 Number: TypeAlias = "Real | Fraction | int"
 _LARGEST_FOLDED_BITS = 20_000
@@ -51,8 +52,6 @@ class Real:
         if not self.known:
             raise OutOfReachError("the form of the answer depends on the other inputs")
         if self._value is None:
-            from mcdsl._exact.algebra.precision import settled_value
-
             self._value = settled_value(self)
         return self._value
 

@@ -2,11 +2,9 @@
 
 import functools
 import threading
-from typing import Any
+from fractions import Fraction
+from typing import Any, Protocol
 
-import mpmath
-
-from mcdsl._exact.algebra.reals import Real
 from mcdsl._exact.errors import OutOfReachError
 
 _PRECISIONS = (128, 192, 384, 768, 1536, 3072)
@@ -18,12 +16,23 @@ _LARGEST_EXPONENT_BITS = 64
 _lock = threading.RLock()
 
 
+class Formula(Protocol):
+    """An operation on other formulas, or a fraction. `memo` keeps its value at each precision."""
+
+    op: str
+    args: tuple[Any, ...]
+    rational: Fraction | None
+    memo: dict[int, Any]
+
+
 @functools.cache
 def _context() -> Any:
+    import mpmath
+
     return mpmath.MPContext()
 
 
-def settled_value(number: Real) -> Any:
+def settled_value(number: Formula) -> Any:
     """The value on which two precisions agree; 0 for one that only shrinks as digits are added."""
     with _lock:
         context = _context()
@@ -35,7 +44,7 @@ def settled_value(number: Real) -> Any:
             except ZeroDivisionError:
                 previous = None
                 continue
-            except (ValueError, OverflowError, mpmath.libmp.NoConvergence) as error:
+            except (ValueError, OverflowError, context.NoConvergence) as error:
                 raise OutOfReachError("its formula cannot be evaluated") from error
             if not context.isfinite(value):
                 previous = None
@@ -49,7 +58,7 @@ def settled_value(number: Real) -> Any:
         return context.zero
 
 
-def _at(number: Real, context: Any, bits: int) -> Any:
+def _at(number: Formula, context: Any, bits: int) -> Any:
     if bits not in number.memo:
         if number.rational is not None:
             value = context.mpf(number.rational.numerator) / number.rational.denominator

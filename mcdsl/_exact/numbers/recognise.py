@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from mcdsl._exact.algebra.reals import IMAGINARY_UNIT, PI, Real, exp, log, real, sqrt
 from mcdsl._exact.errors import OutOfReachError
+from mcdsl._exact.numbers.reals import IMAGINARY_UNIT, PI, Real, exp, log, real, sqrt
 
 _ROUNDING = 5e-16
 _ROUNDING_OF_SUMS = 4e-15

@@ -1,0 +1,1 @@
+"""Exact numbers: their formulas, values and spelling."""
