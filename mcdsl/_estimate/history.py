@@ -9,13 +9,11 @@ from attrs import evolve, frozen
 
 from mcdsl._errors import Note
 from mcdsl._estimate.summary import Summary
+from mcdsl._kernel.accumulators.base import Sums
 from mcdsl._types import Array
 
 if TYPE_CHECKING:
     from mcdsl._store.fingerprints.marks import Fingerprint
-
-Sums = Mapping[str, Array]
-"""The fields of one `Moments`."""
 
 
 @frozen(eq=False)

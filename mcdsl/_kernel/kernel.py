@@ -9,7 +9,9 @@ from attrs import frozen
 from mcdsl._errors import FunctionError
 from mcdsl._graph.backends.numpy_code import Program
 from mcdsl._graph.blocks import allocate
-from mcdsl._kernel.accumulators.moments import WATCHED_UNITS, Columns, Moments, measure
+from mcdsl._kernel.accumulators.base import Block, Gauge
+from mcdsl._kernel.accumulators.moments import WATCHED_UNITS, Columns, measure
+from mcdsl._kernel.accumulators.tally import MOMENTS, Tally
 from mcdsl._kernel.points import Points, Supply
 from mcdsl._kernel.streams import Stream
 from mcdsl._types import Array, Shape
@@ -32,6 +34,8 @@ class Kernel:
         witness: computes the draws from the inputs, to show one that gives no finite value.
         witnessed: the name, shape and type of each of the witness's outputs.
         block: the units in a whole block.
+        gauges: what is measured beside the moments. Each has one more output of the program.
+        gauged: the shape and type of each of those outputs.
     """
 
     program: Program
@@ -45,6 +49,8 @@ class Kernel:
     witness: Program
     witnessed: tuple[tuple[str, Shape, np.dtype[Any]], ...]
     block: int
+    gauges: tuple[Gauge, ...] = ()
+    gauged: tuple[Form, ...] = ()
 
 
 class Worker:
@@ -56,22 +62,28 @@ class Worker:
         self._fill = kernel.points.filler(kernel.supplies, stream, kernel.block)
         self._local = threading.local()
 
-    def run(self, start: int, stop: int) -> Moments:
-        """The moments of the units from `start` up to `stop`, which lie within one block."""
+    def run(self, start: int, stop: int) -> Tally:
+        """The tally of the units from `start` up to `stop`, which lie within one block."""
         kernel = self.kernel
-        inputs, arguments, rows = self._workspace(stop - start)
+        inputs, arguments, rows, gauged = self._workspace(stop - start)
         watched = kernel.columns.outputs <= _MOST_OUTPUTS_WATCHED_FOR_TAILS
         with np.errstate(all="ignore"):
             count = self._fill(inputs, start)
             self._compute(*arguments)
             if kernel.scales is not None:
                 rows *= kernel.scales[:, None]
+            block = Block(start, count, inputs, rows)
+            measured = {
+                gauge.name: gauge.measure(block, values)
+                for gauge, values in zip(kernel.gauges, gauged, strict=True)
+            }
+            # The moments come last, since they overwrite the rows.
             moments = measure(rows, count, kernel.columns, watched and start < WATCHED_UNITS)
             if moments is None:
                 raise FunctionError(self._describe_non_finite(inputs, rows, start))
-        return moments
+        return Tally({MOMENTS: moments, **measured})
 
-    def _workspace(self, units: int) -> tuple[list[Array], list[Array], Array]:
+    def _workspace(self, units: int) -> tuple[list[Array], list[Array], Array, list[Array]]:
         if getattr(self._local, "units", None) != units:
             kernel = self.kernel
             self._local.units = self._local.space = None
@@ -80,9 +92,10 @@ class Worker:
             ends = np.cumsum([shape[0] if shape else 1 for shape in kernel.widths])
             parts = zip(np.split(table, ends[:-1], axis=1), kernel.widths, strict=True)
             outputs = [part if shape else part[:, 0] for part, shape in parts]
-            arguments = [*inputs, *outputs, *kernel.program.allocate_buffers(units)]
-            self._local.units, self._local.space = units, (inputs, arguments, table.T)
-        space: tuple[list[Array], list[Array], Array] = self._local.space
+            gauged = [allocate(units, *form) for form in kernel.gauged]
+            arguments = [*inputs, *outputs, *gauged, *kernel.program.allocate_buffers(units)]
+            self._local.units, self._local.space = units, (inputs, arguments, table.T, gauged)
+        space: tuple[list[Array], list[Array], Array, list[Array]] = self._local.space
         return space
 
     def _describe_non_finite(self, inputs: list[Array], rows: Array, start: int) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from mcdsl._errors import ArgumentError, FunctionError
 from mcdsl._estimate.reading import Reading
 from mcdsl._estimate.readout.mean import read
-from mcdsl._kernel.accumulators.moments import Moments
+from mcdsl._kernel.accumulators.tally import Tally
 from mcdsl._kernel.kernel import Kernel
 from mcdsl._plan.estimator import Estimator
 from mcdsl._plan.goal import GREATEST_GROWTH, Goal
@@ -31,7 +31,7 @@ class Average:
         self.plan = plan
         self.unit = unit_of(plan)
         self._kernel = lower(plan, self.unit)
-        self._last: tuple[Moments, Reading] | None = None
+        self._last: tuple[Tally, Reading] | None = None
 
     @property
     def evaluations_per_unit(self) -> int:
@@ -40,10 +40,13 @@ class Average:
     def kernel(self, term: int = 0) -> Kernel:
         return self._kernel
 
-    def read_mean(self, moments: Moments) -> Reading:
-        return read(self.plan, self.unit, self._kernel.scales, moments)
+    def read_mean(self, tally: Tally) -> Reading:
+        reading = read(self.plan, self.unit, self._kernel.scales, tally.moments)
+        for watch in self.unit.watched:
+            reading = watch.read(tally.accumulators[watch.gauge.name], reading)
+        return reading
 
-    def read(self, totals: Sequence[Moments]) -> Reading:
+    def read(self, totals: Sequence[Tally]) -> Reading:
         # The stopping rule and the estimate read the same moments.
         if self._last is None or self._last[0] is not totals[0]:
             reading, target = self.read_mean(totals[0]), self.plan.target
@@ -61,7 +64,7 @@ class Average:
             )
         return points.round_down(min(evaluations // each, points.capacity or evaluations))
 
-    def targets(self, totals: Sequence[Moments], goal: Goal) -> tuple[int, ...] | None:
+    def targets(self, totals: Sequence[Tally], goal: Goal) -> tuple[int, ...] | None:
         points = self.plan.points
         done = totals[0].units if totals else 0
         cap = points.capacity if goal.n is None else self.units_within(goal.n)
@@ -78,7 +81,7 @@ class Average:
         wanted = min(wanted, cap or wanted)
         return (wanted,) if wanted > done else None
 
-    def _growth(self, totals: Sequence[Moments], goal: Goal) -> float | None:
+    def _growth(self, totals: Sequence[Tally], goal: Goal) -> float | None:
         if not goal.has_tolerance:
             return 2.0
         try:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from attrs import define, field
 
-from mcdsl._kernel.accumulators.moments import Moments
+from mcdsl._kernel.accumulators.tally import Tally
 from mcdsl._kernel.kernel import Kernel
 from mcdsl._kernel.streams import Stream
 from mcdsl._laws.base import Placement
@@ -24,7 +24,7 @@ from mcdsl._types import Json
 if TYPE_CHECKING:
     from mcdsl._pipeline.pipeline import Stage
 
-PilotRunner = Callable[[Kernel, Stream, int], Moments]
+PilotRunner = Callable[[Kernel, Stream, int], Tally]
 """Runs so many units of a kernel, wherever the run's own blocks go."""
 
 _SHARE_OF_TIME_FOR_PILOTS = 0.5
@@ -116,11 +116,11 @@ class Context:
         """A generator for a pilot that draws for itself; `spend` what it evaluates."""
         return self.pilot_stream(name).generator()
 
-    def pilot(self, plan: Plan, evaluations: int, name: str) -> tuple[Average, Moments]:
+    def pilot(self, plan: Plan, evaluations: int, name: str) -> tuple[Average, Tally]:
         """Run `plan` on draws of its own, for about `evaluations` or the least that it needs."""
         term = Average(plan)
         each = term.evaluations_per_unit
         units = term.units_within(max(evaluations, plan.points.least * each))
-        moments = self.run_pilot(term.kernel(), self.pilot_stream(name), units)
+        tally = self.run_pilot(term.kernel(), self.pilot_stream(name), units)
         self.spend(units * each)
-        return term, moments
+        return term, tally

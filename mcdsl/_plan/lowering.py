@@ -2,11 +2,11 @@
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 
 from mcdsl._graph.backends.numpy_code import generate
 from mcdsl._graph.node import Node, cost, evaluate, ordered, substitute
@@ -17,8 +17,9 @@ from mcdsl._kernel.kernel import Kernel
 from mcdsl._laws.base import Noise
 from mcdsl._laws.inputs import fixed_rng
 from mcdsl._limits import check_limit
-from mcdsl._plan.plan import Control, Plan
-from mcdsl._plan.sampling import Image, Sampling
+from mcdsl._plan.plan import Control, Plan, require_real
+from mcdsl._plan.sampling import Combination, Image, Sampling
+from mcdsl._plan.watch import ImageValues, Watch
 from mcdsl._types import Array
 
 # Shorter numpy calls than this leave threads queueing for the interpreter lock.
@@ -47,6 +48,7 @@ class Unit:
 
     Attributes:
         controls: the plan's controls in the order of their columns, the fitted ones first.
+        watched: the graph that each watch's gauge reads.
         probed: its columns on fixed draws, which every reading of a run can share.
     """
 
@@ -54,6 +56,7 @@ class Unit:
     parts: tuple[ColumnGroup, ...]
     columns: Columns
     controls: tuple[Control, ...]
+    watched: Mapping[Watch, Node]
     probed: dict[str, Any] = field(factory=dict)
 
     def evaluate(self, feeds: dict[Node, Array]) -> Array:
@@ -75,32 +78,59 @@ class Unit:
 def unit_of(plan: Plan) -> Unit:
     sampling = plan.sampling.finished()
     controls = tuple(sorted(plan.controls, key=lambda control: control.fitting == "fixed"))
-    outputs = plan.layout.size
-    functions = [_columns(node) for node in (*plan.integrand.nodes, *(c.node for c in controls))]
-    per_image = [substitute(functions, image.draws) for image in sampling.images]
-    averaged = [
-        _average(
-            [_weighted(node, image) for node, image in zip(nodes, sampling.images, strict=True)]
-        )
-        for nodes in zip(*per_image, strict=True)
-    ]
-    count = len(plan.integrand.nodes)
-    results = _less_offsets(averaged[:count], averaged[count:], controls)
-    plain = [_root_weighted(node, sampling.images[0]) for node in per_image[0][:count]]
+    images = _image_values(plan, sampling, controls)
+    combined = _combined(images, sampling.combination)
+    outputs = _averaged([[_weighted(y, each.weight) for y in each.outputs] for each in combined])
+    controlled = _averaged([[_weighted(c, each.weight) for c in each.controls] for each in images])
+    results = _less_offsets(outputs, controlled, controls)
+    plain = [_root_weighted(node, sampling.images[0]) for node in combined[0].outputs]
+
     parts = [ColumnGroup("y", plan.label, node) for node in results]
     parts += [
-        ColumnGroup("control", c.label, node)
-        for c, node in zip(controls, averaged[count:], strict=True)
+        ColumnGroup("control", c.label, node) for c, node in zip(controls, controlled, strict=True)
     ]
-    fitted = slice(outputs, outputs + sum(c.node.size for c in controls if c.fitting != "fixed"))
-    total = sum(part.node.size for part in parts)
+    size, total = plan.layout.size, sum(part.node.size for part in parts)
+    fitted = slice(size, size + sum(c.node.size for c in controls if c.fitting != "fixed"))
     if plain == results:
-        return Unit(
-            sampling, tuple(parts), Columns(outputs, fitted, slice(0, outputs), total), controls
+        columns = Columns(size, fitted, slice(0, size), total)
+    else:
+        parts += [ColumnGroup("plain", plan.label, node) for node in plain]
+        columns = Columns(size, fitted, slice(total, total + size), total + size)
+    watched = {watch: node for watch in plan.watches if (node := watch.values(images))}
+    return Unit(sampling, tuple(parts), columns, controls, watched)
+
+
+def _image_values(plan: Plan, sampling: Sampling, controls: Sequence[Control]) -> list[ImageValues]:
+    require_real(plan.integrand, plan.label)
+    functions = [_columns(node) for node in (*plan.integrand.nodes, *(c.node for c in controls))]
+    count, values = len(plan.integrand.nodes), []
+    for image in sampling.images:
+        nodes = substitute(functions, image.draws)
+        weight = None if image.log_weight is None else build(np.square, _root_weight(image))
+        values.append(ImageValues(nodes[:count], nodes[count:], weight))
+    return values
+
+
+def _combined(
+    images: Sequence[ImageValues], combination: Combination | None
+) -> Sequence[ImageValues]:
+    if combination is None:
+        return images
+    runs = [images[at : at + combination.size] for at in range(0, len(images), combination.size)]
+    return [
+        evolve(
+            run[0],
+            outputs=[
+                as_float(build(combination.formula, *nodes))
+                for nodes in zip(*(image.outputs for image in run), strict=True)
+            ],
         )
-    parts += [ColumnGroup("plain", plan.label, node) for node in plain]
-    columns = Columns(outputs, fitted, slice(total, total + outputs), total + outputs)
-    return Unit(sampling, tuple(parts), columns, controls)
+        for run in runs
+    ]
+
+
+def _averaged(per_image: Sequence[Sequence[Node]]) -> list[Node]:
+    return [_average(nodes) for nodes in zip(*per_image, strict=True)]
 
 
 def _columns(node: Node) -> Node:
@@ -125,8 +155,8 @@ def _root_weight(image: Image) -> Node:
     return build(lambda log_weight: np.exp(0.5 * log_weight), image.log_weight)
 
 
-def _weighted(node: Node, image: Image) -> Node:
-    return node if image.log_weight is None else _times(node, build(np.square, _root_weight(image)))
+def _weighted(node: Node, weight: Node | None) -> Node:
+    return node if weight is None else _times(node, weight)
 
 
 def _root_weighted(node: Node, image: Image) -> Node:
@@ -168,8 +198,10 @@ def lower(plan: Plan, unit: Unit) -> Kernel:
         for place, image in enumerate(unit.sampling.images)
         for name, node in image.draws.items()
     ]
+    outputs = [(part.name, part.node) for part in unit.parts]
+    outputs += [(watch.gauge.name, node) for watch, node in unit.watched.items()]
     return Kernel(
-        program=generate(inputs, [(part.name, part.node) for part in unit.parts], roomy=True),
+        program=generate(inputs, outputs, roomy=True),
         inputs=tuple((node.shape, node.dtype) for node in inputs),
         supplies=tuple(feed.supply for feed in feeds),
         points=plan.points,
@@ -180,6 +212,8 @@ def lower(plan: Plan, unit: Unit) -> Kernel:
         witness=generate(inputs, draws, "witness"),
         witnessed=tuple((name, node.shape, node.dtype) for name, node in draws),
         block=plan.points.block_size(_block_units(unit)),
+        gauges=tuple(watch.gauge for watch in unit.watched),
+        gauged=tuple((node.shape, node.dtype) for node in unit.watched.values()),
     )
 
 

@@ -17,6 +17,7 @@ from mcdsl._laws.inputs import Inputs
 from mcdsl._limits import check_limit
 from mcdsl._plan.estimator import Estimator
 from mcdsl._plan.sampling import Sampling
+from mcdsl._plan.watch import Watch
 from mcdsl._types import Array
 
 if TYPE_CHECKING:
@@ -55,6 +56,7 @@ class Plan:
         target: turns the reading of the mean into that of a function of the mean.
         plain_std: gives plain Monte Carlo's spread from the mean, where the integrand was replaced.
         estimator: builds the estimator, where it is more than one term.
+        watches: what is measured beside the moments.
         stages: the stages that made the plan, which would make it again.
         steps: the estimator in words, a line or more for each stage.
     """
@@ -68,6 +70,7 @@ class Plan:
     target: Callable[[Reading], Reading] | None = None
     plain_std: Callable[[Array], Array] | None = None
     estimator: Callable[["Plan"], Estimator] | None = None
+    watches: tuple[Watch, ...] = ()
     stages: tuple["Stage", ...] = ()
     steps: tuple[str, ...] = ()
     notes: tuple[Note, ...] = ()

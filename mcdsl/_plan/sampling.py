@@ -12,7 +12,7 @@ from mcdsl._graph.ops import make
 from mcdsl._graph.tracing.capture import formula
 from mcdsl._kernel.points import Supply, fill_at_random
 from mcdsl._laws.base import Law, Noise, normal_to_uniform
-from mcdsl._types import Array, Shape
+from mcdsl._types import Array, Function, Shape
 
 Normals = Callable[[Shape], Array]
 
@@ -40,10 +40,25 @@ class Image:
 
 
 @frozen(eq=False)
+class Combination:
+    """Joins each run of `size` images into one value, as a difference or a product does.
+
+    The images of a run share one weight, and each has the inputs' law.
+
+    Attributes:
+        formula: traceable numpy code of the images' outputs, which gives outputs of their shape.
+    """
+
+    size: int
+    formula: Function
+
+
+@frozen(eq=False)
 class Sampling:
     """A unit is the average of its images: one draw, or a draw and its mirror images.
 
     Attributes:
+        combination: what is made of the images before they are averaged.
         leading: the direction that matters most, where that is known, as a column of weights
             for each feed of normal noise.
         missed: draws of the original law that the sampling can never produce.
@@ -53,6 +68,7 @@ class Sampling:
     images: tuple[Image, ...]
     leading: Mapping[Node, Array] = field(factory=dict)
     missed: Mapping[Node, Array] = field(factory=dict)
+    combination: Combination | None = None
 
     @classmethod
     def of(cls, supplies: Mapping[Node, Supply]) -> "Sampling":

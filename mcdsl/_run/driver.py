@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 
-from mcdsl._kernel.accumulators.moments import Moments
+from mcdsl._kernel.accumulators.tally import Tally
 from mcdsl._kernel.kernel import Kernel
 from mcdsl._kernel.streams import Stream
 from mcdsl._plan.context import PilotRunner
@@ -62,9 +62,9 @@ def work(
                 handed_out += length
             length, task = tasks[0]
             if (outcome := task.wait(_SECONDS_BETWEEN_LOOKS)) is not None:
-                moments, seconds = outcome
+                tally, seconds = outcome
                 tasks.popleft()
-                account.add(length, moments)
+                account.add(length, tally)
                 affordable = min(8 * length, length * runner.task_seconds / max(seconds, 1e-9))
             if not carry_on() and account.blocks < len(span):
                 return False
@@ -75,7 +75,7 @@ def work(
 
 
 def pilots_on(runner: Runner) -> PilotRunner:
-    def run_pilot(kernel: Kernel, stream: Stream, units: int) -> Moments:
+    def run_pilot(kernel: Kernel, stream: Stream, units: int) -> Tally:
         ledger = Ledger([Account()])
         work(kernel, stream, ledger.accounts[0], units, runner)
         return ledger.totals()[0]

@@ -5,12 +5,14 @@ so any aligned run of 2^k blocks can be merged wherever it was computed, to the 
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
-from attrs import asdict, define, field, frozen
+from attrs import define, field, frozen
 
 from mcdsl._estimate.history import SavedAccount
-from mcdsl._kernel.accumulators.moments import Moments
+from mcdsl._kernel.accumulators.base import Gauge
+from mcdsl._kernel.accumulators.tally import Tally
+from mcdsl._kernel.kernel import Kernel
 
 
 @frozen
@@ -46,8 +48,8 @@ class Account:
         partial: this round's merged runs of blocks, each with its length, longest first.
     """
 
-    settled: Moments | None = None
-    partial: list[tuple[int, Moments]] = field(factory=list)
+    settled: Tally | None = None
+    partial: list[tuple[int, Tally]] = field(factory=list)
 
     @property
     def settled_units(self) -> int:
@@ -55,38 +57,38 @@ class Account:
 
     @property
     def units(self) -> int:
-        return self.settled_units + sum(moments.units for _, moments in self.partial)
+        return self.settled_units + sum(tally.units for _, tally in self.partial)
 
     @property
     def blocks(self) -> int:
         """How many blocks of this round are done."""
         return sum(length for length, _ in self.partial)
 
-    def add(self, length: int, moments: Moments) -> None:
+    def add(self, length: int, tally: Tally) -> None:
         """Take in the next `length` blocks, a power of two that divides `blocks`."""
         partial = list(self.partial)
         while partial and partial[-1][0] == length:
-            moments, length = partial.pop()[1].merge(moments), 2 * length
+            tally, length = partial.pop()[1].merge(tally), 2 * length
         # One assignment, so that Ctrl-C never finds the account half changed.
-        self.partial = [*partial, (length, moments)]
+        self.partial = [*partial, (length, tally)]
 
     def saved(self) -> SavedAccount:
         return SavedAccount(
-            None if self.settled is None else asdict(self.settled, recurse=False),
-            tuple((length, asdict(each, recurse=False)) for length, each in self.partial),
+            None if self.settled is None else self.settled.encode(),
+            tuple((length, each.encode()) for length, each in self.partial),
         )
 
     @classmethod
-    def restored(cls, saved: SavedAccount) -> "Account":
+    def restored(cls, saved: SavedAccount, gauges: Sequence[Gauge] = ()) -> "Account":
         return cls(
-            None if saved.settled is None else Moments(**saved.settled),
-            [(length, Moments(**sums)) for length, sums in saved.partial],
+            None if saved.settled is None else Tally.decode(saved.settled, gauges),
+            [(length, Tally.decode(sums, gauges)) for length, sums in saved.partial],
         )
 
-    def total(self) -> Moments | None:
+    def total(self) -> Tally | None:
         parts = [self.settled] if self.settled else []
-        parts += [moments for _, moments in self.partial]
-        return functools.reduce(Moments.merge, parts) if parts else None
+        parts += [tally for _, tally in self.partial]
+        return functools.reduce(Tally.merge, parts) if parts else None
 
 
 @define
@@ -96,7 +98,7 @@ class Ledger:
     accounts: list[Account] = field(factory=list)
     targets: tuple[int, ...] | None = None
 
-    def totals(self) -> list[Moments]:
+    def totals(self) -> list[Tally]:
         """The moments so far, up to the first term that has none."""
         totals = []
         for account in self.accounts:
@@ -107,9 +109,13 @@ class Ledger:
 
     @classmethod
     def restored(
-        cls, accounts: Sequence[SavedAccount], targets: tuple[int, ...] | None
+        cls,
+        accounts: Sequence[SavedAccount],
+        targets: tuple[int, ...] | None,
+        kernel: Callable[[int], Kernel],
     ) -> "Ledger":
-        return cls([Account.restored(each) for each in accounts], targets)
+        restored = [Account.restored(each, kernel(k).gauges) for k, each in enumerate(accounts)]
+        return cls(restored, targets)
 
     def open_round(self, targets: tuple[int, ...]) -> None:
         self.accounts += [Account() for _ in range(len(targets) - len(self.accounts))]

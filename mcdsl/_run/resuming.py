@@ -200,7 +200,7 @@ def _restored(begun: Start, state: State) -> Ledger | None:
     if len(state.kernels) != len(state.accounts) or len(state.targets or ()) > len(state.accounts):
         return None
     try:
-        ledger = Ledger.restored(state.accounts, state.targets)
+        ledger = Ledger.restored(state.accounts, state.targets, begun.estimator.kernel)
         ours = begun.kernel_prints(len(state.kernels))
         if not all(
             are_identical(a.marks, b.marks) for a, b in zip(ours, state.kernels, strict=True)

@@ -9,10 +9,11 @@ import numpy as np
 
 from mcdsl._errors import Note
 from mcdsl._estimate.estimate import Estimate
-from mcdsl._estimate.history import History, Part, SavedAccount, State, Sums
+from mcdsl._estimate.history import History, Part, SavedAccount, State
 from mcdsl._estimate.pooling import pool
 from mcdsl._estimate.summary import FittedControl, Layout, Summary
 from mcdsl._expectation import Expectation
+from mcdsl._kernel.accumulators.base import Sums
 from mcdsl._store.files import damaged, read_document
 from mcdsl._store.fingerprints.marks import Fingerprint, Sketch
 from mcdsl._types import Array

@@ -8,8 +8,9 @@ import numpy as np
 
 from mcdsl._errors import Note
 from mcdsl._estimate.estimate import Estimate
-from mcdsl._estimate.history import Part, State, Sums
+from mcdsl._estimate.history import Part, State
 from mcdsl._estimate.summary import FittedControl, Summary
+from mcdsl._kernel.accumulators.base import Sums
 from mcdsl._store.files import checked_path, write_document
 from mcdsl._store.fingerprints.marks import Marks
 

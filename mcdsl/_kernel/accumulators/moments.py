@@ -3,6 +3,7 @@
 import numpy as np
 from attrs import frozen
 
+from mcdsl._kernel.accumulators.base import Accumulator
 from mcdsl._types import Array
 
 TAIL_SIZE = 256
@@ -13,7 +14,7 @@ _CALM = 4000
 
 
 @frozen(eq=False)
-class Moments:
+class Moments(Accumulator):
     """Sums over units, kept for each group (a stratum or a replicate) and column.
 
     The last four fields feed the warnings, and have one row for each output. A residual is an

@@ -9,14 +9,14 @@ from typing import Protocol
 
 from attrs import frozen
 
-from mcdsl._kernel.accumulators.moments import Moments
+from mcdsl._kernel.accumulators.tally import Tally
 from mcdsl._kernel.kernel import Kernel, Worker
 from mcdsl._kernel.streams import Stream
 from mcdsl._run.ledger import Account, Span
 
 _SECONDS_TO_WIND_DOWN = 0.05
 
-Outcome = tuple[Moments, float]
+Outcome = tuple[Tally, float]
 """A task's moments, and the seconds that it took."""
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from attrs import define
 
 from mcdsl._graph.node import evaluate, has_opaque
-from mcdsl._kernel.accumulators.moments import Moments
+from mcdsl._kernel.accumulators.tally import Tally
 from mcdsl._kernel.kernel import Kernel
 from mcdsl._plan.estimator import Schedule
 from mcdsl._plan.goal import Goal
@@ -53,7 +53,7 @@ class Paced:
     def kernel(self, term: int) -> Kernel:
         return self.schedule.kernel(term)
 
-    def targets(self, totals: Sequence[Moments], goal: Goal) -> tuple[int, ...] | None:
+    def targets(self, totals: Sequence[Tally], goal: Goal) -> tuple[int, ...] | None:
         targets = self.schedule.targets(totals, goal)
         if targets is None or len(targets) > 1:
             return targets

@@ -11,7 +11,7 @@ from mcdsl._estimate.intervals import student_quantile
 from mcdsl._estimate.pooling import pool
 from mcdsl._estimate.reading import Reading
 from mcdsl._estimate.summary import Summary
-from mcdsl._kernel.accumulators.moments import Moments
+from mcdsl._kernel.accumulators.tally import Tally
 from mcdsl._kernel.kernel import Kernel
 from mcdsl._plan.average import Average
 from mcdsl._plan.estimator import Estimator
@@ -44,7 +44,7 @@ class Stopping:
     def _is_replicated(self) -> bool:
         return isinstance(self.estimator, Average) and self.estimator.plan.points.replicated
 
-    def read(self, totals: Sequence[Moments], goal: Goal) -> Reading:
+    def read(self, totals: Sequence[Tally], goal: Goal) -> Reading:
         return self._widened(self.estimator.read(totals), goal)
 
     def _widened(self, reading: Reading, goal: Goal) -> Reading:
@@ -64,7 +64,7 @@ class Stopping:
         bias = np.fmax(summary.bias, allowance)
         return evolve(reading, summary=evolve(summary, bias=bias))
 
-    def targets(self, totals: Sequence[Moments], goal: Goal) -> tuple[int, ...] | None:
+    def targets(self, totals: Sequence[Tally], goal: Goal) -> tuple[int, ...] | None:
         if not (totals and goal.has_tolerance and (self.earlier or self._is_replicated())):
             return self.estimator.targets(totals, goal)
         try:

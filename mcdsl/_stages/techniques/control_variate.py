@@ -111,8 +111,8 @@ class ControlVariate(Stage):
         def run_pilot() -> list[Any]:
             least, most = _PILOT_RANGE
             evaluations = min(max(context.budget // _PILOT_SHARE, least), most, context.budget // 2)
-            term, moments = context.pilot(plan, evaluations, "coefficients")
-            return [each.tolist() for each in term.read_mean(moments).coefficients]
+            term, tally = context.pilot(plan, evaluations, "coefficients")
+            return [each.tolist() for each in term.read_mean(tally).coefficients]
 
         found = context.remember("coefficients", run_pilot)
         controls = [

@@ -58,7 +58,9 @@ def _columns(kernel: Kernel) -> Mark:
             else:
                 supplies = [supply or Noise("uniform") for supply in kernel.supplies]
                 fill_at_random(supplies, inputs, rng)
-            kernel.program.load()(*inputs, *outputs, *kernel.program.allocate_buffers(units))
+            spare = [allocate(units, *form) for form in kernel.gauged]
+            spare += kernel.program.allocate_buffers(units)
+            kernel.program.load()(*inputs, *outputs, *spare)
     except McdslError:
         return "none"
     return joined([sketch(each) for each in outputs])

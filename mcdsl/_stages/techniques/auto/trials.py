@@ -81,16 +81,16 @@ class Bench:
         plan, findings = self._applied(ordered, context)
         # What stages find as they tune belongs to one stack and one budget, and is not kept.
         plan = finish_plan(plan, [], context)
-        term, moments = context.pilot(plan, self.size, "trial")
-        summary = term.read_mean(moments).summary
+        term, tally = context.pilot(plan, self.size, "trial")
+        summary = term.read_mean(tally).summary
         with np.errstate(all="ignore"):
             variance = np.square(summary.stderr) * summary.evaluations
             if plan.points.replicated:
                 scales = term.kernel().scales
-                unit_variance = moments.powers[:, 0] / moments.units
+                unit_variance = tally.moments.powers[:, 0] / tally.units
                 unit_variance /= 1 if scales is None else np.square(scales[: len(variance)])
                 gain = np.nan_to_num(unit_variance * term.evaluations_per_unit / variance, nan=1.0)
-                each = moments.units / plan.points.groups
+                each = tally.units / plan.points.groups
                 reach = math.log(max(context.budget / summary.evaluations, 1)) / math.log(
                     max(each, 4)
                 )
@@ -108,7 +108,7 @@ class Bench:
                     | (summary.low == summary.high) & (summary.unseen > 0)
                 ).any()
             ),
-            float(moments.units / max(summary.carriers.min(), 1e-9)),
+            float(tally.units / max(summary.carriers.min(), 1e-9)),
             tuple(findings.get(id(stage), {}) for stage in stages),
         )
 

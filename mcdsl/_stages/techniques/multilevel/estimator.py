@@ -9,7 +9,7 @@ from attrs import evolve
 from mcdsl._errors import ArgumentError
 from mcdsl._estimate.intervals import student_quantile
 from mcdsl._estimate.reading import Reading
-from mcdsl._kernel.accumulators.moments import Moments
+from mcdsl._kernel.accumulators.tally import Tally
 from mcdsl._kernel.kernel import Kernel
 from mcdsl._plan.average import Average
 from mcdsl._plan.goal import Goal
@@ -56,7 +56,7 @@ class Levels:
         paths = [1] + [3 * 2**level for level in range(levels - 1)]
         return np.array([count * self._terms[0].evaluations_per_unit for count in paths])
 
-    def _total(self, totals: Sequence[Moments]) -> Total:
+    def _total(self, totals: Sequence[Tally]) -> Total:
         terms = [self._term(level) for level in range(len(totals))]
         spent = int(self._costs(len(totals)) @ [each.units for each in totals])
         with np.errstate(all="ignore"):
@@ -65,7 +65,7 @@ class Levels:
     def _of_target(self, reading: Reading) -> Reading:
         return reading if self._plan.target is None else self._plan.target(reading)
 
-    def read(self, totals: Sequence[Moments]) -> Reading:
+    def read(self, totals: Sequence[Tally]) -> Reading:
         total = self._total(totals)
         tables = (*total.reading.tables, self._table(total, [each.units for each in totals]))
         return self._of_target(evolve(total.reading, tables=tables))
@@ -89,7 +89,7 @@ class Levels:
         return "\n".join([f"Levels of the output {name}:"] * bool(name) + lines)
 
     def targets(
-        self, totals: Sequence[Moments], goal: Goal, growth: float | None = None
+        self, totals: Sequence[Tally], goal: Goal, growth: float | None = None
     ) -> tuple[int, ...] | None:
         done = np.array([each.units for each in totals], dtype=np.int64)
         if len(done) <= FEWEST_CORRECTIONS:

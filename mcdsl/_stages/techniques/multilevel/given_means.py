@@ -13,7 +13,7 @@ from mcdsl._errors import Note
 from mcdsl._estimate.intervals import student_quantile
 from mcdsl._estimate.reading import Reading
 from mcdsl._estimate.readout.mean import correlation_of, read
-from mcdsl._kernel.accumulators.moments import Moments
+from mcdsl._kernel.accumulators.tally import Tally
 from mcdsl._plan.average import Average
 from mcdsl._stages.techniques.multilevel.extrapolation import Remainder
 from mcdsl._types import Array
@@ -51,20 +51,20 @@ class ControlledLevel:
 
 
 def read_controlled(
-    term: Average, moments: Moments, tracked: list[int], above: Corrections
+    term: Average, tally: Tally, tracked: list[int], above: Corrections
 ) -> ControlledLevel:
     outputs = term.unit.columns.outputs
     if not tracked or not len(above.means):
         nothing = np.zeros((outputs, above.means.shape[1] - outputs))
-        return ControlledLevel(term.read_mean(moments), nothing, np.zeros(outputs))
-    return _GivenMeans(term, moments, tracked, above).controlled()
+        return ControlledLevel(term.read_mean(tally), nothing, np.zeros(outputs))
+    return _GivenMeans(term, tally, tracked, above).controlled()
 
 
 class _GivenMeans:
     """Arrays have an entry for each column of the tracked controls."""
 
-    def __init__(self, term: Average, moments: Moments, tracked: list[int], above: Corrections):
-        self.term, self.moments, self.tracked, self.above = term, moments, tracked, above
+    def __init__(self, term: Average, tally: Tally, tracked: list[int], above: Corrections):
+        self.term, self.tally, self.tracked, self.above = term, tally, tracked, above
         self.outputs = outputs = term.unit.columns.outputs
         self.controls = controls = [term.plan.controls[place] for place in tracked]
         self.owners = np.repeat(np.arange(len(controls)), [each.node.size for each in controls])
@@ -94,7 +94,7 @@ class _GivenMeans:
         starts = self.outputs + np.cumsum([0, *(each.node.size for each in unit.controls)])
         places = [unit.controls.index(each) for each in self.controls]
         columns = np.hstack([np.arange(starts[place], starts[place + 1]) for place in places])
-        pooled = self.term.plan.points.pool(self.moments)
+        pooled = self.term.plan.points.pool(self.tally.moments)
         scale = 1.0 if scales is None else scales[columns]
         covariance = pooled.covariance[np.ix_(columns, columns)]
         noise, dof = np.sqrt(np.diag(covariance)) / scale, max(float(np.min(pooled.dof)), 1.0)
@@ -133,7 +133,7 @@ class _GivenMeans:
             moved[each] = evolve(each, mean=evolve(each.mean, value=likely))
         plan = evolve(term.plan, controls=tuple(moved.get(c, c) for c in term.plan.controls))
         unit = evolve(term.unit, controls=tuple(moved.get(c, c) for c in term.unit.controls))
-        reading = read(plan, unit, term.kernel().scales, self.moments)
+        reading = read(plan, unit, term.kernel().scales, self.tally.moments)
         coefficients = np.hstack([reading.coefficients[place] for place in self.tracked])
         # The kernel applied its offsets around the given mean already.
         offsets = [
@@ -175,7 +175,7 @@ class _GivenMeans:
         )
         distance = np.minimum(np.abs(self.off_grid), np.abs(self.off_limit))
         wrong = (distance > student_quantile(self.dof, _FALSE_ALARM) + 1) & coefficients.any(axis=0)
-        if not wrong.any() or self.moments.units < _FEWEST_TO_CONTRADICT:
+        if not wrong.any() or self.tally.moments.units < _FEWEST_TO_CONTRADICT:
             return notes
         column = int(wrong.argmax())
         message = (

@@ -10,7 +10,7 @@ from mcdsl._errors import Note
 from mcdsl._estimate.reading import Reading
 from mcdsl._estimate.readout.mean import correlation_of
 from mcdsl._estimate.summary import Summary
-from mcdsl._kernel.accumulators.moments import Moments
+from mcdsl._kernel.accumulators.tally import Tally
 from mcdsl._plan.average import Average
 from mcdsl._stages.techniques.multilevel.extrapolation import Remainder
 from mcdsl._stages.techniques.multilevel.given_means import Corrections, read_controlled
@@ -44,7 +44,7 @@ class Total:
 
 
 def add_up(
-    terms: Sequence[Average], totals: Sequence[Moments], tracked: list[int], evaluations: int
+    terms: Sequence[Average], totals: Sequence[Tally], tracked: list[int], evaluations: int
 ) -> Total:
     outputs = terms[0].unit.columns.outputs
     units = np.array([each.units for each in totals], float)[:, None]

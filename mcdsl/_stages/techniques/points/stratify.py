@@ -142,7 +142,8 @@ def _neyman_shares(plan: Plan, strata: "Strata", context: Context) -> list[float
     wanted = _PILOT_UNITS_IN_A_STRATUM * strata.groups * len(plan.sampling.images)
     evaluations = min(max(wanted, min(context.budget // 50, 2**17)), context.budget // 4)
     even = evolve(strata, shares=np.ones(strata.groups))
-    term, moments = context.pilot(plan.changed(points=even), evaluations, "neyman")
+    term, tally = context.pilot(plan.changed(points=even), evaluations, "neyman")
+    moments = tally.moments
     residuals = _residual_weights(term, moments)
     variances = np.einsum(
         "oi,gij,oj->go", residuals, moments.comoment, residuals, optimize=len(residuals) > 4
