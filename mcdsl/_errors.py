@@ -2,14 +2,25 @@
 
 import difflib
 import importlib
+import re
 from collections.abc import Iterable
 from types import ModuleType
 
-from attrs import frozen
+from attrs import field, frozen
+
+_CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def inert(text: str) -> str:
+    """`text` with the characters that a terminal would obey written as escapes."""
+    return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 class McdslError(Exception):
     """The base of every error that a mistake in using mcdsl can raise."""
+
+    def __str__(self) -> str:
+        return inert(super().__str__())
 
 
 class ArgumentError(McdslError, ValueError):
@@ -55,7 +66,7 @@ class Note:
     """
 
     code: str
-    message: str
+    message: str = field(converter=inert)
     doubt: bool = True
 
     def __str__(self) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from mcdsl._graph import runtime
 from mcdsl._graph.node import Node, Op, constant
 from mcdsl._types import Shape
+from mcdsl._values import function_identity
 
 _ROW_LOOP_DRAWS = 16384
 _PRODUCT_DRAWS = 8192
@@ -56,7 +57,7 @@ def ufunc_op(ufunc: np.ufunc) -> Op:
     name = ufunc.__name__
     if getattr(np, name, None) is ufunc:
         return Op(name, ufunc, "elementwise", _UFUNC_COSTS.get(name, 0.3))
-    return Op(name, ufunc, "elementwise", _SPECIAL_FUNCTION_COST, identity=id(ufunc))
+    return Op(name, ufunc, "elementwise", _SPECIAL_FUNCTION_COST, identity=function_identity(ufunc))
 
 
 def make(op: Op | str, *args: Node, **params: Any) -> Node:

@@ -51,6 +51,7 @@ class Kernel:
     block: int
     gauges: tuple[Gauge, ...] = ()
     gauged: tuple[Form, ...] = ()
+    backend: str = "numpy"
 
 
 class Worker:
@@ -80,8 +81,18 @@ class Worker:
             # The moments come last, since they overwrite the rows.
             moments = measure(rows, count, kernel.columns, watched and start < WATCHED_UNITS)
             if moments is None:
-                raise FunctionError(self._describe_non_finite(inputs, rows, start))
+                raise FunctionError(self._describe_non_finite(rows, start))
         return Tally({MOMENTS: moments, **measured})
+
+    def draws(self, start: int, stop: int) -> dict[str, Array]:
+        """The draws of these units of one block, by name. No Map is called."""
+        kernel, units = self.kernel, stop - start
+        inputs = [allocate(units, *form) for form in kernel.inputs]
+        draws = {name: allocate(units, shape, dtype) for name, shape, dtype in kernel.witnessed}
+        with np.errstate(all="ignore"):
+            self._fill(inputs, start)
+            kernel.witness.load()(*inputs, *draws.values(), *kernel.witness.allocate_buffers(units))
+        return draws
 
     def _workspace(self, units: int) -> tuple[list[Array], list[Array], Array, list[Array]]:
         if getattr(self._local, "units", None) != units:
@@ -98,7 +109,7 @@ class Worker:
         space: tuple[list[Array], list[Array], Array, list[Array]] = self._local.space
         return space
 
-    def _describe_non_finite(self, inputs: list[Array], rows: Array, start: int) -> str:
+    def _describe_non_finite(self, rows: Array, start: int) -> str:
         kernel = self.kernel
         bad = ~np.isfinite(rows)
         if not bad.any():
@@ -107,13 +118,9 @@ class Worker:
         unit = int(bad[column].argmax())
         widths = [shape[0] if shape else 1 for shape in kernel.widths]
         label = np.repeat(np.array(kernel.labels, object), widths)[column]
-        self._fill(inputs, start)
-        draws = [allocate(1, shape, dtype) for _, shape, dtype in kernel.witnessed]
-        picked = [np.array(each[unit : unit + 1]) for each in inputs]
-        kernel.witness.load()(*picked, *draws, *kernel.witness.allocate_buffers(1))
         shown = ", ".join(
-            f"{name} = {np.array2string(draw[0, ...], threshold=12, separator=', ')}"
-            for (name, _, _), draw in zip(kernel.witnessed, draws, strict=True)
+            f"{name} = {np.array2string(draws[unit, ...], threshold=12, separator=', ')}"
+            for name, draws in self.draws(start, start + rows.shape[1]).items()
         )
         return (
             f"{label} gave NaN or infinity for {bad[column].sum():,} of {rows.shape[1]:,} draws "

@@ -7,6 +7,8 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._errors import ArgumentError
+from mcdsl._graph.blocks import allocate
+from mcdsl._laws.noise import fill_noise
 from mcdsl._types import Array, Shape
 from mcdsl._values import Value
 
@@ -93,8 +95,6 @@ class Law(Value):
 
     def sample(self, rng: np.random.Generator, n: int) -> Array:
         """`n` independent draws."""
-        from mcdsl._laws.noise import draw_noise
-
         if self.noise is None:
             raise NotImplementedError(
                 f"{type(self).__name__} needs `sample`, or `noise` and `transform`."
@@ -113,6 +113,12 @@ class Law(Value):
     def require_bound(self) -> None:
         if symbols := sorted(self._symbols()):
             raise unbound_error(self, symbols)
+
+
+def draw_noise(noise: Noise, rng: np.random.Generator, n: int) -> Array:
+    block = allocate(n, noise.shape)
+    fill_noise(noise.kind, rng, block)
+    return block
 
 
 def unbound_error(holder: object, symbols: list[str]) -> ArgumentError:

@@ -7,7 +7,6 @@ import threading
 import numpy as np
 
 from mcdsl._graph.blocks import allocate
-from mcdsl._laws.base import Noise
 from mcdsl._types import Array
 
 _TILE = 2**18
@@ -25,12 +24,6 @@ def has_vector_tan() -> bool:
     found = np.lib.introspect.opt_func_info("^tan$", "float64").get("tan", {})
     targets = [each["current"] for each in found.values()]
     return any("AVX512" in target or "X86_V4" in target for target in targets)
-
-
-def draw_noise(noise: Noise, rng: np.random.Generator, n: int) -> Array:
-    block = allocate(n, noise.shape)
-    fill_noise(noise.kind, rng, block)
-    return block
 
 
 def fill_noise(kind: str, rng: np.random.Generator, block: Array) -> None:

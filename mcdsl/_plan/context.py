@@ -17,7 +17,7 @@ from mcdsl._kernel.streams import Stream
 from mcdsl._laws.base import Placement
 from mcdsl._plan.average import Average
 from mcdsl._plan.goal import Goal
-from mcdsl._plan.memory import Findings, Tally, as_tally, key_of
+from mcdsl._plan.memory import Findings, Spending, as_spending, key_of
 from mcdsl._plan.plan import Plan
 from mcdsl._types import Json
 
@@ -53,17 +53,17 @@ class Context:
     target: Plan | None = None
     tuned: dict[str, Json] = field(factory=dict)
     began: float = field(factory=time.perf_counter)
-    _tally: Tally = field(factory=Tally, converter=as_tally, alias="spent")
+    _spending: Spending = field(factory=Spending, converter=as_spending, alias="spent")
     _planning: Stage | None = None
 
     @property
     def spent(self) -> int:
         """The evaluations that pilots have used."""
-        return self._tally.evaluations
+        return self._spending.evaluations
 
     @spent.setter
     def spent(self, evaluations: int) -> None:
-        self._tally.evaluations = evaluations
+        self._spending.evaluations = evaluations
 
     @property
     def left(self) -> int:

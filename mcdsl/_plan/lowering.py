@@ -194,7 +194,7 @@ def lower(plan: Plan, unit: Unit) -> Kernel:
     cells = plan.points.groups * unit.columns.total**2
     check_limit("moments", cells, plan.label, "Use fewer strata, outputs or controls.")
     draws = [
-        (("mirrored " if place else "") + name.params["name"], node)
+        (("mirrored " * bool(place) + f"{place} " * (place > 1)) + name.params["name"], node)
         for place, image in enumerate(unit.sampling.images)
         for name, node in image.draws.items()
     ]

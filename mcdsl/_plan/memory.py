@@ -20,11 +20,11 @@ def key_of(stage: object, stages: Sequence[object]) -> str:
 
 
 @define
-class Tally:
+class Spending:
     """The evaluations that pilots have used. A context and its copies share one."""
 
     evaluations: int = 0
 
 
-def as_tally(spent: int | Tally) -> Tally:
-    return spent if isinstance(spent, Tally) else Tally(spent)
+def as_spending(spent: int | Spending) -> Spending:
+    return spent if isinstance(spent, Spending) else Spending(spent)

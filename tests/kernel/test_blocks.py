@@ -25,7 +25,7 @@ from mcdsl import (
 from mcdsl._kernel.accumulators.moments import Columns, Moments, measure
 from mcdsl._kernel.normal_quantile import uniform_to_noise
 from mcdsl._laws import noise as base_noise
-from mcdsl._laws.base import Noise
+from mcdsl._laws.base import Noise, draw_noise
 from tests.problems import normals, payoff, terminal
 from tests.support import FALSE_ALARM, Z_LIMIT, assert_agrees
 
@@ -137,7 +137,7 @@ def test_a_peak_is_not_scaled_by_its_foot():
 def test_each_normal_generator_is_normal(shape, vector_tan, monkeypatch):
     monkeypatch.setattr(base_noise, "has_vector_tan", lambda: vector_tan)
     rng, count = np.random.default_rng(1), 2**22 // math.prod(shape) + 1
-    values = base_noise.draw_noise(Noise("normal", shape), rng, count).ravel(order="F")
+    values = draw_noise(Noise("normal", shape), rng, count).ravel(order="F")
     edges = special.ndtri(
         np.r_[0, 1e-5, 1e-4, 1e-3, np.linspace(0.01, 0.99, 99), 1 - 1e-3, 1 - 1e-4, 1 - 1e-5, 1]
     )

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from mcdsl._kernel.normal_quantile import to_normal
 from mcdsl._laws import noise as base_noise
-from mcdsl._laws.base import Noise
+from mcdsl._laws.base import Noise, draw_noise
 from tests.support import FALSE_ALARM
 
 
@@ -27,7 +27,7 @@ def _either_form(request, monkeypatch):
 
 @pytest.mark.usefixtures("_either_form")
 def test_wide_draws_are_normal_and_paired_independently():
-    values = base_noise.draw_noise(Noise("normal", (64,)), np.random.default_rng(1), 4096)
+    values = draw_noise(Noise("normal", (64,)), np.random.default_rng(1), 4096)
     assert stats.kstest(values.ravel(), "norm").pvalue > FALSE_ALARM
     squares = np.square(values[:, :32]) + np.square(values[:, 32:])
     assert stats.kstest(squares.ravel(), stats.chi2(2).cdf).pvalue > FALSE_ALARM

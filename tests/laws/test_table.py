@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import mcdsl._laws
 from mcdsl import Importance, Map, Sample
-from mcdsl._laws.noise import draw_noise
+from mcdsl._laws.base import draw_noise
 from mcdsl._laws.scalar import ScalarLaw
 from tests.laws.table import ROWS, fits, is_discrete
 from tests.support import assert_agrees
