@@ -1,14 +1,17 @@
 """The file that lets a run outlive its process."""
 
+import contextlib
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from mcdsl._errors import LimitError, Note, SavedRunError
 from mcdsl._estimate.estimate import Estimate
 from mcdsl._store.decoding import read_estimate
-from mcdsl._store.files import checked_path, prepare_to_write
+from mcdsl._store.disk import checked_path, reserved
+from mcdsl._store.encoding import encode
+from mcdsl._store.files import write_document
 
 _LEAST_INTERVAL = 0.1
 _LONGEST_INTERVAL = 10.0
@@ -24,7 +27,7 @@ class Checkpoint:
         notes: says so, if the latest attempt to write failed.
     """
 
-    def __init__(self, path: Any) -> None:
+    def __init__(self, path: Any, is_reserved: bool = False) -> None:
         self.path = checked_path(path, "checkpoint")
         self.label = f"checkpoint={str(self.path)!r}"
         self.notes: list[Note] = []
@@ -37,7 +40,9 @@ class Checkpoint:
             self.found = None if is_new else read_estimate(self.path)
         except (OSError, SavedRunError) as error:
             raise self.refusal(str(error).partition(". ")[0]) from None
-        prepare_to_write(self.path)
+        if not is_reserved:
+            with reserved(self.path):
+                pass
 
     def refusal(self, cause: str) -> SavedRunError:
         return SavedRunError(
@@ -74,7 +79,7 @@ class Checkpoint:
     def write(self, estimate: Estimate) -> None:
         """A full disk must not end the run, whose work is still safe in memory."""
         try:
-            estimate.save(self.path)
+            write_document(self.path, encode(estimate), is_reserved=True)
         except (SavedRunError, LimitError) as error:
             message = f"The checkpoint is out of date. {error}"
             if not self.notes:
@@ -82,3 +87,13 @@ class Checkpoint:
             self.notes = [Note("checkpoint-failed", message)]
         else:
             self.notes = []
+
+
+@contextlib.contextmanager
+def checkpoint_at(path: Any) -> Iterator[Checkpoint | None]:
+    """The checkpoint, if a path is given, with no other writer until the block ends."""
+    if path is None:
+        yield None
+        return
+    with reserved(checked_path(path, "checkpoint")):
+        yield Checkpoint(path, is_reserved=True)

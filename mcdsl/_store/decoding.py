@@ -46,7 +46,15 @@ def _within(given: Any, low: float, high: float = math.inf) -> Any:
 
 
 def _count(given: Any, least: int = 0) -> int:
-    return _a(int, _within(given, least, 2**63))
+    if _within(given, least, 2**63) % 1:
+        raise ValueError(f"{given} is not a whole number")
+    return int(given)
+
+
+def _seed(given: Any) -> int:
+    if type(given) is float:
+        return _count(given)
+    return _a(int, _within(int(given, 16) if isinstance(given, str) else given, 0))
 
 
 def _texts(given: Any) -> tuple[str, ...]:
@@ -120,8 +128,7 @@ def _part(given: Any, outputs: int) -> Part:
             if name in columns or name in ("stderr", "dof")
         },
     )
-    seed = _a(int, _within(given["seed"], 0))
-    return Part(seed, _count(given["lap"]), summary, _notes(given["notes"]))
+    return Part(_seed(given["seed"]), _count(given["lap"]), summary, _notes(given["notes"]))
 
 
 def _sums(given: Any) -> Sums:
@@ -130,6 +137,7 @@ def _sums(given: Any) -> Sums:
 
 def _state(given: Any) -> State:
     goal = {name: given["goal"][name] for name in _GOAL_FIELDS}
+    goal["n"] = None if goal["n"] is None else _count(goal["n"])
     return State(
         stream_version=_count(given["stream_version"]),
         techniques=tuple(_fingerprint(each) for each in given["techniques"]),
@@ -169,7 +177,7 @@ def _estimate(body: dict[str, Any]) -> Estimate:
     return Estimate(
         summary=pool([part.summary for part in parts]),
         layout=layout,
-        seed=_a(int, _within(body["seed"], 0)),
+        seed=_seed(body["seed"]),
         seconds=float(_within(body["seconds"], 0)),
         level=_within(body["level"], math.ulp(0), 1),
         plan=_a(str, body["plan"]),

@@ -11,7 +11,8 @@ from mcdsl._estimate.estimate import Estimate
 from mcdsl._estimate.history import Part, State
 from mcdsl._estimate.summary import FittedControl, Summary
 from mcdsl._kernel.accumulators.base import Sums
-from mcdsl._store.files import checked_path, write_document
+from mcdsl._store.disk import checked_path
+from mcdsl._store.files import write_document
 from mcdsl._store.fingerprints.marks import Marks
 
 # Decimal digits would take twice the space, and far longer to write.
@@ -28,7 +29,7 @@ def encode(estimate: Estimate) -> dict[str, Any]:
         "value": _numbers(estimate._summary.value),
         "stderr": _numbers(estimate._summary.stderr),
         "n": estimate.n,
-        "seed": estimate.seed,
+        "seed": _seed(estimate.seed),
         "seconds": estimate.seconds,
         "level": estimate.level,
         "plan": estimate.plan,
@@ -45,6 +46,11 @@ def encode(estimate: Estimate) -> dict[str, Any]:
         "parts": [_part(part) for part in history.parts],
         "state": history.state and _state(history.state),
     }
+
+
+def _seed(seed: int) -> int | str:
+    """A program that holds numbers as doubles would round a long one, so that goes as text."""
+    return seed if seed <= 2**53 else hex(seed)
 
 
 def _numbers(array: Any) -> list[Any]:
@@ -93,7 +99,7 @@ def _marks(marks: Marks) -> dict[str, Any]:
 def _part(part: Part) -> dict[str, Any]:
     summary = part.summary
     return {
-        "seed": part.seed,
+        "seed": _seed(part.seed),
         "lap": part.lap,
         "evaluations": int(summary.evaluations),
         "units": int(summary.units),

@@ -4,7 +4,7 @@ import os
 
 from mcdsl._estimate.estimate import Estimate
 from mcdsl._store.decoding import read_estimate
-from mcdsl._store.files import checked_path
+from mcdsl._store.disk import checked_path
 
 
 def load(path: str | os.PathLike[str]) -> Estimate:

@@ -4,6 +4,7 @@ import copy
 import errno
 import json
 import os
+import time
 
 import numpy as np
 import pytest
@@ -22,6 +23,8 @@ from mcdsl import (
 )
 from mcdsl._store.files import read_document, write_document
 from tests.kinds import CALL, Z, bits, terminal
+from tests.store.make_version_1 import FOLDER, MAKERS
+from tests.store.make_version_1_forms import FORMS
 from tests.support import doubts_allowed
 
 
@@ -79,8 +82,8 @@ def test_a_cut_or_altered_file_is_refused(path):
 
 def test_a_newer_file_asks_for_an_upgrade(path):
     Z.run(n=1000, seed=1).save(path)
-    path.write_text(json.dumps({**strictly(path), "version": 2}))
-    with pytest.raises(SavedRunError, match=r"version 2.*Upgrade"):
+    path.write_text(json.dumps({**strictly(path), "version": 3}))
+    with pytest.raises(SavedRunError, match=r"version 3.*Upgrade"):
         load(path)
 
 
@@ -168,3 +171,68 @@ def test_the_size_of_a_file_is_limited(path, monkeypatch):
     for action in (load, estimate.save):
         with pytest.raises(LimitError, match="bytes in a saved run"):
             action(path)
+
+
+def as_doubles(item, zero):
+    """The text of a program that holds every number as a double, and orders keys its own way."""
+    if isinstance(item, dict):
+        pairs = (f"{json.dumps(name)}:{as_doubles(item[name], zero)}" for name in reversed(item))
+        return "{" + ",".join(pairs) + "}"
+    if isinstance(item, list):
+        return "[" + ",".join(as_doubles(each, zero) for each in item) + "]"
+    if type(item) not in (int, float):
+        return json.dumps(item, ensure_ascii=False)
+    if repr(item) == "-0.0":
+        return zero
+    return f"{item:.16E}" if item % 1 or item % 1000 == 0 != item else f"{item:.17g}"
+
+
+@pytest.mark.parametrize("zero", ["-0", "0"], ids=["jq", "node"])
+def test_a_file_that_another_program_wrote_out_again_opens_unless_it_was_altered(zero, path):
+    pipeline = Z >> Map(lambda z: {"é": -np.maximum(z, 0), "large": 1e20 * z, "hit": z > 0})
+    pipeline.run(n=1000, seed=3**70).save(path)
+    older = [FORMS / "negative_zeros.json", *(FOLDER / f"{name}.json" for name in MAKERS)]
+    for source, text in [(each, each.read_text()) for each in (path, *older)]:
+        expected, document = load(source), json.loads(text)
+        path.write_text(as_doubles(document, zero), "utf-8")
+        loaded = load(path)
+        np.testing.assert_array_equal(loaded.ci(), expected.ci())
+        assert (loaded.seed, loaded.n, type(loaded.n)) == (expected.seed, expected.n, int)
+        if source.name == "negative_zeros.json":
+            assert "-0.0" in text
+        if source.name in (path.name, "plain.json"):
+            errors = document["parts"][0]["summary"]["stderr"]
+            errors[0] = float(np.nextafter(errors[0], 1))
+            path.write_text(as_doubles(document, zero), "utf-8")
+            with pytest.raises(SavedRunError, match="checksum"):
+                load(path)
+
+
+def test_a_read_only_file_is_spared(path):
+    Z.run(n=100, seed=1).save(path)
+    path.chmod(0o444)
+    with pytest.raises(SavedRunError, match="read-only"):
+        Z.run(n=200, seed=1).save(path)
+    assert load(path).n == 100
+
+
+@pytest.mark.parametrize("refusals", [3, 100])
+def test_a_file_that_is_held_for_a_moment_is_waited_for(refusals, path, monkeypatch):
+    replace, pauses = os.replace, []
+
+    def held(*paths):
+        if len(pauses) < refusals:
+            raise PermissionError(errno.EACCES, "Access is denied")
+        replace(*paths)
+
+    Z.run(n=100, seed=1).save(path)
+    estimate = Z.run(n=200, seed=1)
+    monkeypatch.setattr(os, "replace", held)
+    monkeypatch.setattr(time, "sleep", pauses.append)
+    if refusals == 3:
+        estimate.save(path)
+    else:
+        with pytest.raises(SavedRunError, match="Access is denied"):
+            estimate.save(path)
+    assert load(path).n == (200 if refusals == 3 else 100)
+    assert list(path.parent.iterdir()) == [path]

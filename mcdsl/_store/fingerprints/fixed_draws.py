@@ -3,10 +3,12 @@
 import math
 import time
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from attrs import define, field
 
+from mcdsl._laws.probes import widened_normals
 from mcdsl._store.fingerprints.marks import Mark, Sketch, joined, sketch
 from mcdsl._types import Array, Shape
 
@@ -30,9 +32,9 @@ def fixed_normals(batch: Batch, shapes: Sequence[Shape]) -> Array:
     width = sum(map(math.prod, shapes))
     draws = max(_FEWEST_DRAWS, min(draws, _MOST_VALUES // max(width, 1)))
     # numpy promises never to change what this generator gives.
-    normals = np.random.RandomState(batch).standard_normal((draws, width + 1))
+    generator: Any = np.random.RandomState(batch)
+    normals = widened_normals(generator, np.resize([spread, 1], draws), (width + 1,))
     own, common = normals[:, 1:], normals[:, :1]
-    own[::2] *= spread
     own[1::2] += (spread - 1) * common[1::2]
     return np.clip(own, -farthest, farthest)
 

@@ -12,6 +12,7 @@ from mcdsl._kernel.kernel import Kernel
 from mcdsl._kernel.points import fill_at_random
 from mcdsl._kernel.streams import Stream
 from mcdsl._laws.base import Law, Noise
+from mcdsl._laws.from_functions.pushforward import Pushforward
 from mcdsl._store.fingerprints.marks import Mark, Sketch, digest, joined, sketch
 from mcdsl._values import is_sympy
 
@@ -85,7 +86,8 @@ def flattened(thing: Any) -> Iterator[Any]:
     if isinstance(thing, Mapping):
         yield from flattened(list(thing.items()))
     elif hasattr(thing, "_arguments"):
-        yield type(thing).__name__
+        # Saved runs know this law by the name of its public form.
+        yield "Transformed" if type(thing) is Pushforward else type(thing).__name__
         yield from flattened(thing._arguments())
     elif attrs.has(type(thing)):
         yield type(thing).__name__

@@ -17,8 +17,8 @@ from mcdsl._graph.node import Node, evaluate, has_opaque, leaf, ordered
 from mcdsl._graph.tracing.capture import formula
 from mcdsl._kernel.streams import STREAM_VERSION
 from mcdsl._laws.base import Law
+from mcdsl._laws.from_functions.pushforward import Pushforward
 from mcdsl._laws.from_functions.rejection import Rejection
-from mcdsl._laws.from_functions.transformed import Transformed
 from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
 from mcdsl._store.fingerprints.fixed_draws import Prober, fixed_normals
@@ -109,7 +109,7 @@ def _built_forward(thing: Any) -> Any:
 def _from_normals(law: Any) -> tuple[Shape, Callable[[Array], Array]]:
     if law.noise is not None:
         return law.noise.shape, law.from_normal
-    if isinstance(law, Transformed):
+    if isinstance(law, Pushforward):
         shape, inner = _from_normals(law.law)
         return shape, lambda normals: np.asarray(law._function(inner(normals)))
     if isinstance(law, Rejection):
@@ -148,7 +148,7 @@ def _sampled_marks(
 
 def _density(law: Any) -> Array:
     """What draws do not show: a discrete law's probabilities, or the density of a Rejection."""
-    while isinstance(law, Transformed):
+    while isinstance(law, Pushforward):
         law = law.law
     if not (law.discrete or isinstance(law, Rejection)):
         raise NotImplementedError
