@@ -11,7 +11,6 @@ from mcdsl._types import Array
 from mcdsl._values import real_number
 
 _SIDES = ("two-sided", "upper", "lower")
-_BISECTIONS = 80
 
 
 def interval(
@@ -114,11 +113,13 @@ def _bounded(summary: Summary, risk: float, floor: float, ceiling: float) -> tup
 
 def _entropy_bound(mean: Array, divergence: Array) -> Array:
     """The largest p whose Bernoulli relative entropy from `mean` is at most `divergence`."""
+    from scipy.optimize.elementwise import find_root
     from scipy.special import rel_entr
 
-    low, high = mean, np.ones_like(mean)
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        inside = rel_entr(mean, middle) + rel_entr(1 - mean, 1 - middle) <= divergence
-        low, high = np.where(inside, middle, low), np.where(inside, high, middle)
-    return high
+    def excess(p: Array, mean: Array, divergence: Array) -> Array:
+        beyond: Array = rel_entr(mean, p) + rel_entr(1 - mean, 1 - p) - divergence
+        return beyond
+
+    found = find_root(excess, (mean, np.nextafter(1, 0)), args=(mean, divergence))
+    # With no root short of 1, every p is near enough.
+    return np.where(found.success & (mean < 1), found.x, 1.0)

@@ -62,6 +62,7 @@ class Summary:
         bounded_units: how many such units there are in effect; 0 where there are none.
         carriers: how many units carry the variance in effect, (Σd²)²/Σd⁴; inf where unknown.
         tail: the estimated extreme-value index of the units; the variance is infinite from ½ up.
+        rate: the power of 1/n at which the interval can be hoped to narrow.
         evaluations: how often the integrand was evaluated, pilots included.
         units: how many draws, or sets of mirrored draws, the estimate averages.
         weighted: whether the draws carry importance weights.
@@ -82,6 +83,7 @@ class Summary:
     bounded_units: Array
     carriers: Array
     tail: Array
+    rate: Array
     evaluations: int
     units: int
     weighted: bool = False
@@ -91,7 +93,13 @@ class Summary:
         cls, value: Array, *, evaluations: int, units: int, weighted: bool = False, **known: Any
     ) -> Self:
         """A summary in which what is not `known` raises no doubt and offers no special interval."""
-        neutral = {"low": np.nan, "high": np.nan, "plain_std": np.nan, "carriers": np.inf}
+        neutral = {
+            "low": np.nan,
+            "high": np.nan,
+            "plain_std": np.nan,
+            "carriers": np.inf,
+            "rate": 0.5,
+        }
         columns = {
             name: np.full(len(value), known.pop(name, neutral.get(name, 0.0)), dtype=float)
             for name in cls.columns()[1:]

@@ -66,6 +66,11 @@ class Points:
         """Whether only whole groups are independent of one another."""
         return False
 
+    @property
+    def rate(self) -> float:
+        """The power of 1/n at which the error can be hoped to fall."""
+        return 1.0 if self.replicated else 0.5
+
     def block_size(self, wished: int) -> int:
         return wished
 

@@ -1,21 +1,14 @@
 """The outputs' means after their controls: which controls to use, and what they leave."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 from attrs import frozen
 
 from mcdsl._errors import Note
 from mcdsl._estimate.intervals import student_quantile
 from mcdsl._estimate.readout.regression import EPSILON, Fit, fit_controls
+from mcdsl._estimate.readout.subject import Control, Subject
 from mcdsl._kernel.points import Pooled
 from mcdsl._types import Array
-
-if TYPE_CHECKING:
-    from mcdsl._plan.lowering import Unit
-    from mcdsl._plan.plan import Control, Plan
 
 _FALSE_ALARM = 1e-8
 _FEWEST_TO_CONTRADICT = 100
@@ -41,13 +34,11 @@ class AppliedControls:
     notes: tuple[Note, ...]
 
 
-def apply_controls(
-    plan: Plan, unit: Unit, scales: Array, pooled: Pooled, units: int
-) -> AppliedControls:
-    outputs = unit.columns.outputs
-    edges = np.cumsum([0, *(control.node.size for control in unit.controls)])
+def apply_controls(subject: Subject, scales: Array, pooled: Pooled, units: int) -> AppliedControls:
+    outputs = subject.columns.outputs
+    edges = np.cumsum([0, *(control.node.size for control in subject.stored)])
     columns = {
-        control: slice(*edges[place : place + 2]) for place, control in enumerate(unit.controls)
+        control: slice(*edges[place : place + 2]) for place, control in enumerate(subject.stored)
     }
     means, errors = np.zeros((2, edges[-1]))
     offsets, usable, notes = np.zeros((outputs, edges[-1])), np.zeros(edges[-1], bool), []
@@ -66,16 +57,16 @@ def apply_controls(
         size = (
             np.abs(seen[own])
             + spread[own]
-            + (0 if unit.sampling.weighted else _typical_size(control.probes))
+            + (0 if subject.weighted else _typical_size(control.probes))
         )
         varies = noise[own] > 16 * EPSILON * size
         allowed = (student_quantile(pooled.dof, _FALSE_ALARM) + 1) * noise[own] + errors[own]
         contradicted = varies & (np.abs(seen[own] - means[own]) > allowed)
         # Observed rows may be a skewed sample on purpose, with the control there to correct it.
-        contradicted &= units >= _FEWEST_TO_CONTRADICT and bool(plan.inputs.laws)
+        contradicted &= units >= _FEWEST_TO_CONTRADICT and bool(subject.laws)
         # A mean that is surely right is contradicted by draws that missed what makes it up.
         given = control.mean_is_given
-        dropped = control.fitting != "fixed" and (unit.sampling.weighted or not given)
+        dropped = control.fitting != "fixed" and (subject.weighted or not given)
         usable[own] = varies & ~(contradicted & dropped) & (control.fitting != "fixed")
         if contradicted.any() and (given or not dropped):
             place = own.start + contradicted.argmax()

@@ -78,7 +78,9 @@ class Columns:
     total: int
 
 
-def measure(rows: Array, count: Array, columns: Columns, keep_tail: bool) -> Moments | None:
+def measure(
+    rows: Array, count: Array, columns: Columns, keep_tail: bool, first: bool = False
+) -> Moments | None:
     """The moments of a block of shape (columns, units) whose groups are adjacent runs of units.
 
     The block is overwritten, unless it holds a value that is not finite: then None comes back.

@@ -1,18 +1,18 @@
 """The delta method."""
 
-import inspect
 from typing import Any, ClassVar
 
 import numpy as np
 from attrs import evolve, frozen
 
-from mcdsl._errors import FunctionError, McdslError, Note, suggest
+from mcdsl._errors import FunctionError, McdslError, Note
 from mcdsl._estimate.reading import Reading
 from mcdsl._estimate.readout.mean import correlation_of
 from mcdsl._estimate.summary import Layout, Summary
 from mcdsl._graph.derivatives import derivative
 from mcdsl._graph.node import constant, evaluate, leaf
 from mcdsl._graph.tracing.opaque import split
+from mcdsl._graph.tracing.parameters import Parameters
 from mcdsl._graph.tracing.traced import Traced, UntraceableError, trace
 from mcdsl._pipeline.pipeline import Stage, require_function
 from mcdsl._plan.context import Context
@@ -80,32 +80,14 @@ class _OfMean:
             return cls(
                 numpy_function(function, names, count, label), layout, label, names, count > 1
             )
-        try:
-            parameters = (
-                []
-                if isinstance(function, np.ufunc)
-                else list(inspect.signature(function).parameters.values())
-            )
-        except (TypeError, ValueError):
-            parameters = []
-        required = [
-            p.name
-            for p in parameters
-            if p.default is p.empty and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
-        ]
-        if names is None or not parameters:
-            if len(required) not in (0, 1, layout.size):
-                raise FunctionError(
-                    f"{label} takes {len(required)} values, and there are {layout.size} means."
-                )
-            return cls(function, layout, label, None, len(required) > 1 or bool(names))
-        if strange := [name for name in required if name not in names]:
-            raise FunctionError(
-                f"{label} asks for {strange[0]!r}, which is no output. {suggest(strange[0], names)}"
-            )
-        takes_all = any(p.kind is p.VAR_KEYWORD for p in parameters)
-        asked = tuple(name for name in names if takes_all or name in [p.name for p in parameters])
-        return cls(function, layout, label, asked, False)
+        parameters = Parameters.of(function)
+        keywords = None if names is None else parameters.keywords(names, label, "no output")
+        if keywords is not None:
+            return cls(function, layout, label, keywords, False)
+        count = len(parameters.required)
+        if count not in (0, 1, layout.size):
+            raise FunctionError(f"{label} takes {count} values, and there are {layout.size} means.")
+        return cls(function, layout, label, None, count > 1 or bool(names))
 
     def apply(self, means: Array) -> Any:
         if self.keywords is not None:
@@ -234,6 +216,7 @@ def _transformed(reading: Reading, g: _OfMean) -> Reading:
         carriers=among(np.where(summary.unseen > 0, 0, summary.carriers), np.inf).min(axis=1)
         + np.where(only_unseen, np.inf, 0),
         tail=among(summary.tail, 0).max(axis=1),
+        rate=among(summary.rate, 1).min(axis=1),
         evaluations=summary.evaluations,
         units=summary.units,
         weighted=summary.weighted,

@@ -8,7 +8,8 @@ from mcdsl._errors import FunctionError
 from mcdsl._graph.node import Node, evaluate, leaves
 from mcdsl._laws.base import Law
 from mcdsl._laws.builtin.uniform import Uniform
-from mcdsl._laws.inputs import Inputs, fixed_rng
+from mcdsl._laws.inputs import Inputs
+from mcdsl._laws.probes import fixed_rng
 from mcdsl._laws.scalar import ScalarLaw
 from mcdsl._types import Array
 

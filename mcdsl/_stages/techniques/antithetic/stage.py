@@ -10,7 +10,7 @@ from mcdsl._graph.node import Node, evaluate, leaves, substitute
 from mcdsl._graph.tracing.capture import Values, formula
 from mcdsl._graph.tracing.traced import build
 from mcdsl._laws.base import LARGEST_UNIFORM, SMALLEST_UNIFORM, Noise, normal_to_uniform
-from mcdsl._laws.inputs import fixed_rng
+from mcdsl._laws.probes import fixed_rng
 from mcdsl._limits import check_limit
 from mcdsl._pipeline.pipeline import Stage, require_function
 from mcdsl._plan.context import Context

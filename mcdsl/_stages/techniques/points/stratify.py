@@ -126,7 +126,7 @@ def normalised(probabilities: Array, label: str) -> Array:
 
 
 def _default_count(plan: Plan, context: Context) -> int:
-    units = (context.budget - context.spent) // len(plan.sampling.images)
+    units = context.left // len(plan.sampling.images)
     if context.goal.has_tolerance:
         units //= 16
     # Wide draws make short blocks, which many strata would cut into crumbs.
