@@ -1,49 +1,27 @@
-"""Laws of one number, which `size=` and array parameters make into independent vectors."""
+"""Laws of one number, and their arithmetic: `4 + Exponential(4)` is such a law again.
+
+`size=` and array parameters make them into independent vectors.
+"""
 
 import functools
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
 
 from mcdsl._errors import ArgumentError
-from mcdsl._graph.node import ExactFloat
 from mcdsl._laws.base import Law, Noise, normal_to_uniform, sum_over_coordinates
-from mcdsl._types import Shape
-from mcdsl._values import is_sympy, snapshot, spell, whole_number
-
-Rule = tuple[Callable[[Any], Any], str]
-FINITE: Rule = (np.isfinite, "finite")
-NUMBER: Rule = (lambda x: ~np.isnan(x), "a number or an infinity")
-POSITIVE: Rule = (lambda x: np.isfinite(x) & (x > 0), "positive and finite")
-NON_NEGATIVE: Rule = (lambda x: np.isfinite(x) & (x >= 0), "finite and not negative")
-PROBABILITY: Rule = (lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
-
-
-def numeric(given: Any, label: str, rule: Rule = FINITE) -> Any:
-    """A parameter as a float or a read-only float array that obeys `rule`."""
-    try:
-        if np.asarray(given).dtype.kind not in "biufO" or given is None:
-            raise TypeError
-        array = np.array(given, dtype=float)
-    except (TypeError, ValueError):
-        raise ArgumentError(
-            f"{label} must be a number or an array of numbers, not {spell(given)}."
-        ) from None
-    if not np.all(rule[0](array)) or not array.size:
-        raise ArgumentError(f"{label} must be {rule[1]}, not {spell(given)}.")
-    if array.ndim:
-        return snapshot(array)
-    return ExactFloat.of(given) if is_sympy(given) else float(array)
-
-
-def size_shape(size: Any, label: str) -> Shape | None:
-    """The shape that a law's `size=` asks for."""
-    if size is None:
-        return None
-    lengths = size if isinstance(size, tuple | list) else [size]
-    return tuple(whole_number(length, f"{label}: size") for length in lengths)
+from mcdsl._laws.from_functions.pushforward import Pushforward
+from mcdsl._laws.from_functions.stretch import Stretch
+from mcdsl._laws.parameters import FINITE as FINITE
+from mcdsl._laws.parameters import NON_NEGATIVE as NON_NEGATIVE
+from mcdsl._laws.parameters import NOT_ZERO, size_shape
+from mcdsl._laws.parameters import POSITIVE as POSITIVE
+from mcdsl._laws.parameters import PROBABILITY as PROBABILITY
+from mcdsl._laws.parameters import Rule as Rule
+from mcdsl._laws.parameters import numeric as numeric
+from mcdsl._types import Array, Shape
+from mcdsl._values import exact_number, is_sympy, snapshot, spell, value_class
 
 
 def within(inside: Any, x: Any, log_density: Any) -> Any:
@@ -149,33 +127,162 @@ class ScalarLaw(Law):
     # Keeps numpy from applying `array + law` to each element.
     __array_ufunc__ = None
 
-    def _stretched(self, factor: Any, shift: Any) -> "ScalarLaw":
-        from mcdsl._laws.affine import Affine
-
-        return Affine(self, factor, shift)
-
     def __add__(self, shift: Any) -> "ScalarLaw":
-        return self._stretched(1, _operand(shift))
+        return Affine(self, 1, _operand(shift))
 
     def __mul__(self, factor: Any) -> "ScalarLaw":
-        return self._stretched(_operand(factor), 0)
+        return Affine(self, _operand(factor), 0)
 
     def __sub__(self, shift: Any) -> "ScalarLaw":
-        return self._stretched(1, -_operand(shift))
+        return Affine(self, 1, -_operand(shift))
 
     def __rsub__(self, shift: Any) -> "ScalarLaw":
-        return self._stretched(-1, _operand(shift))
+        return Affine(self, -1, _operand(shift))
 
     def __neg__(self) -> "ScalarLaw":
-        return self._stretched(-1, 0)
+        return Affine(self, -1, 0)
 
     def __truediv__(self, divisor: Any) -> "ScalarLaw":
         if np.any(_operand(divisor) == 0):
             raise ArgumentError(f"{self!r} cannot be divided by zero.")
-        return self._stretched(1 / _operand(divisor), 0)
+        return Affine(self, 1 / _operand(divisor), 0)
 
     __radd__ = __add__
     __rmul__ = __mul__
+
+
+@value_class
+class Affine(ScalarLaw):
+    """The law of factor·X + shift. Arrays give each coordinate an independent X of its own.
+
+    Attributes:
+        text: how the user wrote it, where that was a scipy distribution with `loc` and `scale`.
+    """
+
+    law: Any
+    factor: Any = 1
+    shift: Any = 0
+    text: str | None = None
+    _rules: ClassVar[dict[str, Rule]] = {"factor": NOT_ZERO, "shift": FINITE}
+
+    def __repr__(self) -> str:
+        if self.text is not None:
+            return self.text
+        text, factor = repr(self.law), spell(self.factor)
+        if factor != "1":
+            text = f"{_bracketed(factor)} * {_bracketed(text)}"
+        shift = spell(self.shift)
+        if shift.startswith("-") and " " not in shift:
+            return f"{text} - {shift[1:]}"
+        return text if shift == "0" else f"{shift} + {text}"
+
+    @property
+    def size(self) -> Shape | None:
+        return np.broadcast_shapes(self.law.draw_shape, *map(np.shape, self.parameters)) or None
+
+    @functools.cached_property
+    def _inner(self) -> Any:
+        same = self.law.draw_shape == self.draw_shape
+        return self.law if same else self.law.resized(self.draw_shape)
+
+    @functools.cached_property
+    def f(self) -> Stretch:
+        whole = (np.all((each % 1 == 0) & (np.abs(each) < 2**31)) for each in self.parameters)
+        if self.discrete and all(whole):
+            return Stretch(*(np.asarray(each, np.int64)[()] for each in self.parameters))
+        return Stretch(*self.parameters)
+
+    def _validate(self) -> None:
+        shapes = [self.law.draw_shape, *map(np.shape, self.parameters)]
+        try:
+            np.broadcast_shapes(*shapes)
+        except ValueError:
+            raise ArgumentError(f"{self!r}: the shapes {shapes} do not broadcast.") from None
+
+    @np.errstate(all="ignore")
+    def _original(self, x: Any) -> Any:
+        factor, shift = self.parameters
+        original = (x - shift) / factor
+        if not self.discrete:
+            return original
+        whole = np.rint(original)
+        return np.where(np.abs(original - whole) < 1e-9, whole, original)
+
+    def _either(self, increasing: Any, decreasing: Any) -> Any:
+        """One of two lazy values for each coordinate, by the sign of the factor."""
+        rising = np.asarray(self.parameters[0]) > 0
+        if rising.all() or not rising.any():
+            return increasing() if rising.all() else decreasing()
+        return np.where(rising, increasing(), decreasing())
+
+    def equivalent(self) -> Law:
+        return Pushforward(self._inner, self.f)
+
+    def resized(self, shape: Shape) -> Self:
+        return type(self)(self.law.resized(shape), self.factor, self.shift)
+
+    def marginal(self, index: tuple[int, ...]) -> Self:
+        factor, shift = (
+            np.broadcast_to(each, self.draw_shape)[index].item() if np.ndim(each) else each
+            for each in self.parameters
+        )
+        return type(self)(self._inner.marginal(index), factor, shift)
+
+    @property
+    def noise(self) -> Noise | None:
+        return self._inner.noise  # type: ignore[no-any-return]
+
+    @property
+    def has_sampler(self) -> bool:
+        return bool(self._inner.has_sampler)
+
+    @property
+    def discrete(self) -> bool:
+        return bool(self.law.discrete)
+
+    @property
+    def support(self) -> tuple[Any, Any]:
+        first, second = map(self.f, self._inner.support)
+        return np.minimum(first, second), np.maximum(first, second)
+
+    def sample(self, rng: np.random.Generator, n: int) -> Array:
+        return np.asarray(self.f(self._inner.sample(rng, n)))
+
+    def transform(self, noise: Any) -> Any:
+        return self.f(self._inner.transform(noise))
+
+    def from_normal(self, normal: Any) -> Any:
+        return self.f(self._inner.from_normal(normal))
+
+    def to_noise(self, draws: Any) -> Any:
+        return self._inner.to_noise(self._original(draws))
+
+    def quantile(self, below: Any) -> Any:
+        law = self._inner
+        return self.f(self._either(lambda: law.quantile(below), lambda: law.upper_quantile(below)))
+
+    def upper_quantile(self, above: Any) -> Any:
+        law = self._inner
+        return self.f(self._either(lambda: law.upper_quantile(above), lambda: law.quantile(above)))
+
+    def cdf(self, x: Any) -> Any:
+        law, x = self._inner, self._original(x)
+        return self._either(
+            lambda: law.cdf(x), lambda: 1 - law.cdf(np.ceil(x) - 1 if self.discrete else x)
+        )
+
+    def log_pdf(self, x: Any) -> Any:
+        log_pdf = self._inner.log_pdf(self._original(x))
+        return log_pdf if self.discrete else log_pdf - np.log(np.abs(self.parameters[0]))
+
+    def symbolic_density(self, x: Any) -> Any:
+        factor, shift = map(exact_number, self.parameters)
+        density = self.law.symbolic_density((x - shift) / factor)
+        return density if self.discrete else density / abs(factor)
+
+
+def _bracketed(text: str) -> str:
+    return f"({text})" if " + " in text or " - " in text else text
 
 
 def _operand(given: Any) -> Any:

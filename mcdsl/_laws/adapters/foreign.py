@@ -7,7 +7,8 @@ import numpy as np
 
 from mcdsl._errors import ArgumentError
 from mcdsl._laws.base import Noise
-from mcdsl._laws.scalar import ScalarLaw, size_shape
+from mcdsl._laws.parameters import size_shape
+from mcdsl._laws.scalar import ScalarLaw
 from mcdsl._laws.tables.density import DensityTable
 from mcdsl._laws.tables.mass import MassTable, first_reached, first_real_reached
 from mcdsl._laws.tables.quantile import Columns, TabulatedLaw, by_marginal, distinct_marginals

@@ -15,7 +15,6 @@ from scipy import stats
 from mcdsl._errors import ArgumentError
 from mcdsl._laws.adapters.foreign import Distribution, Formula, foreign_law
 from mcdsl._laws.adapters.from_scipy_vectors import vector_law
-from mcdsl._laws.affine import Affine
 from mcdsl._laws.base import Law
 from mcdsl._laws.builtin.choice import Choice
 from mcdsl._laws.builtin.closed_form import Exponential, LogNormal, Pareto, Weibull
@@ -23,7 +22,8 @@ from mcdsl._laws.builtin.counts import Bernoulli, Binomial, Poisson
 from mcdsl._laws.builtin.gamma_family import Beta, Gamma, StudentT
 from mcdsl._laws.builtin.normal import Normal
 from mcdsl._laws.builtin.uniform import Uniform
-from mcdsl._laws.scalar import NUMBER, POSITIVE, ScalarLaw, numeric
+from mcdsl._laws.parameters import NUMBER, POSITIVE, numeric
+from mcdsl._laws.scalar import Affine, ScalarLaw
 from mcdsl._types import Array, Shape
 from mcdsl._values import snapshot, spell, value_class
 

@@ -20,7 +20,7 @@ from mcdsl._laws.builtin.counts import Bernoulli, Binomial, Poisson
 from mcdsl._laws.builtin.gamma_family import Beta, Gamma, StudentT
 from mcdsl._laws.builtin.normal import Normal
 from mcdsl._laws.builtin.uniform import Uniform
-from mcdsl._laws.from_functions.transformed import Transformed
+from mcdsl._laws.from_functions.pushforward import Pushforward
 from mcdsl._laws.joint.independent import Independent
 from mcdsl._laws.joint.multivariate_normal import MultivariateNormal
 from mcdsl._types import Array, Shape
@@ -50,7 +50,7 @@ def _normal_gamma(mean: Any, weight: Any, shape: Any, rate: Any) -> Law:
     def normal_gamma(parts: Any) -> Any:
         return float(mean) + parts[:, 0] / np.sqrt(float(weight) * parts[:, 1]), parts[:, 1]
 
-    return Transformed(Independent((Normal(), Gamma(shape, 1 / rate))), normal_gamma)
+    return Pushforward(Independent((Normal(), Gamma(shape, 1 / rate))), normal_gamma)
 
 
 def _multivariate_laplace(skew: Any, cov: Any) -> Law:
@@ -59,7 +59,7 @@ def _multivariate_laplace(skew: Any, cov: Any) -> Law:
     def multivariate_laplace(parts: Any) -> Any:
         return parts[:, :1] * shift + np.sqrt(parts[:, :1]) * (parts[:, 1:] @ factor.T)
 
-    return Transformed(
+    return Pushforward(
         Independent((Exponential(), *[Normal()] * len(cov.row(0)))), multivariate_laplace
     )
 
@@ -83,17 +83,17 @@ _KNOWN: dict[str, Callable[..., Law | None]] = {
     **_TAKE_ARRAYS,
     "MultivariateNormal": lambda mean, cov: MultivariateNormal(list(mean), cov.tolist()),
     # sympy's densities for these are series, overflow, or have tails too long to tabulate.
-    "BetaNoncentral": lambda a, b, shift: Transformed(
+    "BetaNoncentral": lambda a, b, shift: Pushforward(
         _scipy("ncf", 2 * a, 2 * b, shift), sympy.Lambda(_X, a * _X / (a * _X + b))
     ),
-    "ChiNoncentral": lambda k, shift: Transformed(_scipy("ncx2", k, shift**2), np.sqrt),
-    "LogCauchy": lambda mu, sigma: Transformed(StudentT(1) * sigma + mu, np.exp),
-    "LogitNormal": lambda mu, s: Transformed(
+    "ChiNoncentral": lambda k, shift: Pushforward(_scipy("ncx2", k, shift**2), np.sqrt),
+    "LogCauchy": lambda mu, sigma: Pushforward(StudentT(1) * sigma + mu, np.exp),
+    "LogitNormal": lambda mu, s: Pushforward(
         Normal(mu, s), sympy.Lambda(_X, 1 / (1 + sympy.exp(-_X)))
     ),
     "Arcsin": lambda a, b: Beta(sympy.S.Half, sympy.S.Half) * (b - a) + a,
     "UniformSum": lambda n: _scipy("irwinhall", n),
-    "Hermite": lambda first, second: Transformed(Poisson([first, second]), _hermite),
+    "Hermite": lambda first, second: Pushforward(Poisson([first, second]), _hermite),
     "NormalGamma": _normal_gamma,
     "MultivariateLaplace": _multivariate_laplace,
     "Geometric": lambda p: _scipy("geom", p),
@@ -116,7 +116,7 @@ def sympy_law(given: Any, label: str) -> Law | None:
         return None
     if given in variables:
         return _variable_law(given, label)
-    return Transformed(_joint_law(variables, label), _Expression(given, tuple(variables)))
+    return Pushforward(_joint_law(variables, label), _Expression(given, tuple(variables)))
 
 
 def _parents(variable: Any) -> list[Any]:

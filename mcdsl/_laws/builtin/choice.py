@@ -10,7 +10,7 @@ import numpy as np
 from mcdsl._errors import ArgumentError, LimitError
 from mcdsl._laws.base import Law, Noise, normal_to_uniform, sum_over_coordinates
 from mcdsl._laws.builtin.without_replacement import equally_likely_places, weighted_places
-from mcdsl._laws.scalar import PROBABILITY, numeric, size_shape
+from mcdsl._laws.parameters import PROBABILITY, numeric, size_shape
 from mcdsl._laws.tables.mass import MassTable
 from mcdsl._types import Array, Shape
 from mcdsl._values import is_sympy, snapshot, spell, value_class

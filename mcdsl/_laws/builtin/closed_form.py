@@ -7,7 +7,8 @@ import numpy as np
 
 from mcdsl._laws.base import Noise
 from mcdsl._laws.builtin.normal import Normal
-from mcdsl._laws.scalar import FINITE, NON_NEGATIVE, POSITIVE, Rule, ScalarLaw, within
+from mcdsl._laws.parameters import FINITE, NON_NEGATIVE, POSITIVE, Rule
+from mcdsl._laws.scalar import ScalarLaw, within
 from mcdsl._values import exact_number, value_class
 
 

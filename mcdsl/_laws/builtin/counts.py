@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mcdsl._laws.scalar import PROBABILITY, Rule, ScalarLaw, within
+from mcdsl._laws.parameters import PROBABILITY, Rule
+from mcdsl._laws.scalar import ScalarLaw, within
 from mcdsl._laws.tables.mass import MassTable, first_reached
 from mcdsl._laws.tables.quantile import Columns, by_marginal, distinct_marginals
 from mcdsl._types import Array

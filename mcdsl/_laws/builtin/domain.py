@@ -7,7 +7,8 @@ import numpy as np
 
 from mcdsl._laws.base import Law
 from mcdsl._laws.builtin.uniform import Uniform
-from mcdsl._laws.scalar import NUMBER, Rule, ScalarLaw
+from mcdsl._laws.parameters import NUMBER, Rule
+from mcdsl._laws.scalar import ScalarLaw
 from mcdsl._values import value_class
 
 

@@ -5,7 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mcdsl._laws.scalar import POSITIVE, Rule, within
+from mcdsl._laws.parameters import POSITIVE, Rule
+from mcdsl._laws.scalar import within
 from mcdsl._laws.tables.quantile import TabulatedLaw
 from mcdsl._types import Array
 from mcdsl._values import exact_number, value_class

@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mcdsl._laws.base import Noise
-from mcdsl._laws.scalar import FINITE, NON_NEGATIVE, Rule, ScalarLaw
+from mcdsl._laws.parameters import FINITE, NON_NEGATIVE, Rule
+from mcdsl._laws.scalar import ScalarLaw
 from mcdsl._values import exact_number, value_class
 
 

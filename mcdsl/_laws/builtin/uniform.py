@@ -5,7 +5,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mcdsl._errors import ArgumentError
-from mcdsl._laws.scalar import FINITE, Rule, ScalarLaw
+from mcdsl._laws.parameters import FINITE, Rule
+from mcdsl._laws.scalar import ScalarLaw
 from mcdsl._values import exact_number, value_class
 
 

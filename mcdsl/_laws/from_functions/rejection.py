@@ -13,7 +13,7 @@ from mcdsl._laws.base import Law, unbound_error
 from mcdsl._laws.from_functions.envelope import Envelope
 from mcdsl._laws.from_functions.held_function import HeldFunction, require_function
 from mcdsl._laws.from_functions.overflow import overflow_as_nan, quiet_before_nan
-from mcdsl._laws.scalar import POSITIVE, numeric
+from mcdsl._laws.parameters import POSITIVE, numeric
 from mcdsl._laws.tables.density import DensityTable
 from mcdsl._types import Array, Shape
 from mcdsl._values import spell, value_class

@@ -9,7 +9,7 @@ from mcdsl._laws.adapters.adapt import as_law
 from mcdsl._laws.builtin.uniform import Uniform
 from mcdsl._laws.from_functions.held_function import HeldFunction, require_function
 from mcdsl._laws.from_functions.pushforward import Pushforward
-from mcdsl._laws.scalar import size_shape
+from mcdsl._laws.parameters import size_shape
 from mcdsl._types import Shape
 from mcdsl._values import value_class
 

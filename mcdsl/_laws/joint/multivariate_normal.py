@@ -8,7 +8,7 @@ import numpy as np
 
 from mcdsl._errors import ArgumentError
 from mcdsl._laws.base import Law, Noise
-from mcdsl._laws.scalar import numeric
+from mcdsl._laws.parameters import numeric
 from mcdsl._types import Array, Shape
 from mcdsl._values import snapshot, value_class
 

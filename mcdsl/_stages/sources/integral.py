@@ -1,6 +1,5 @@
 """Integrals, as pipelines: ∫f = E[f(X)/q(X)] for a draw X with density q."""
 
-import inspect
 import re
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -12,6 +11,7 @@ from mcdsl._errors import FunctionError, Note
 from mcdsl._graph.node import Node, evaluate
 from mcdsl._graph.ops import full
 from mcdsl._graph.tracing.capture import Values, capture, formula
+from mcdsl._graph.tracing.parameters import Parameters
 from mcdsl._graph.tracing.traced import build
 from mcdsl._laws.from_functions.overflow import overflow_as_nan, quiet_before_nan
 from mcdsl._pipeline.pipeline import Pipeline, require_function
@@ -114,7 +114,7 @@ class Integrand(Map):
         """The function to call, and whether it takes the coordinates as separate arguments."""
         f, count = self.f, box.size
         if not is_sympy(f):
-            apart = count > 1 and _argument_count(f) == count
+            apart = count > 1 and Parameters.of(f).count == count
             return f if box.bounded else overflow_as_nan(f), apart
         import sympy
 
@@ -139,19 +139,6 @@ def _in_plain_order(names: Sequence[str]) -> bool:
     """Whether the names are x, y, z, or one stem with numbers."""
     stems = {re.sub(r"\d+$", "", name) for name in names}
     return len(stems) == 1 or list(names) == ["x", "y", "z"][: len(names)]
-
-
-def _argument_count(f: Any) -> int:
-    if isinstance(f, np.ufunc):
-        return f.nin
-    try:
-        parameters = inspect.signature(getattr(f, "pyfunc", f)).parameters.values()
-    except (TypeError, ValueError):
-        return 1
-    return sum(
-        each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD
-        for each in parameters
-    )
 
 
 def _against(batch: Any, values: Any) -> Any:

@@ -12,8 +12,9 @@ from mcdsl._laws.base import Law, unbound_error
 from mcdsl._laws.builtin.domain import Domain
 from mcdsl._laws.builtin.uniform import Uniform
 from mcdsl._laws.joint.independent import Independent
+from mcdsl._laws.parameters import NUMBER, numeric
 from mcdsl._laws.probes import fixed_rng
-from mcdsl._laws.scalar import NUMBER, ScalarLaw, numeric
+from mcdsl._laws.scalar import ScalarLaw
 from mcdsl._types import Array, Shape
 from mcdsl._values import is_sympy, spell
 

@@ -1,0 +1,44 @@
+"""Checking the parameters of laws."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mcdsl._errors import ArgumentError
+from mcdsl._graph.node import ExactFloat
+from mcdsl._types import Shape
+from mcdsl._values import is_sympy, snapshot, spell, whole_number
+
+Rule = tuple[Callable[[Any], Any], str]
+FINITE: Rule = (np.isfinite, "finite")
+NUMBER: Rule = (lambda x: ~np.isnan(x), "a number or an infinity")
+POSITIVE: Rule = (lambda x: np.isfinite(x) & (x > 0), "positive and finite")
+NON_NEGATIVE: Rule = (lambda x: np.isfinite(x) & (x >= 0), "finite and not negative")
+NOT_ZERO: Rule = (lambda x: np.isfinite(x) & (x != 0), "finite and not zero")
+PROBABILITY: Rule = (lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+
+
+def numeric(given: Any, label: str, rule: Rule = FINITE) -> Any:
+    """A parameter as a float or a read-only float array that obeys `rule`."""
+    try:
+        if np.asarray(given).dtype.kind not in "biufO" or given is None:
+            raise TypeError
+        array = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        raise ArgumentError(
+            f"{label} must be a number or an array of numbers, not {spell(given)}."
+        ) from None
+    if not np.all(rule[0](array)) or not array.size:
+        raise ArgumentError(f"{label} must be {rule[1]}, not {spell(given)}.")
+    if array.ndim:
+        return snapshot(array)
+    return ExactFloat.of(given) if is_sympy(given) else float(array)
+
+
+def size_shape(size: Any, label: str) -> Shape | None:
+    """The shape that a law's `size=` asks for."""
+    if size is None:
+        return None
+    lengths = size if isinstance(size, tuple | list) else [size]
+    return tuple(whole_number(length, f"{label}: size") for length in lengths)
