@@ -9,6 +9,7 @@ from attrs import frozen
 from mcdsl._errors import ArgumentError
 from mcdsl._graph.blocks import allocate
 from mcdsl._laws.noise import fill_noise
+from mcdsl._laws.piles import Pile
 from mcdsl._types import Array, Shape
 from mcdsl._values import Value
 
@@ -74,6 +75,20 @@ class Law(Value):
     @property
     def caveats(self) -> tuple[Any, ...]:
         """Notes for every estimate made with this law."""
+        return ()
+
+    @property
+    def inexactness(self) -> float:
+        """A bound on the bias that tables and solvers leave in `transform`, apart from rounding.
+
+        It is in standard deviations of a monotone function of the draw. For one number, a bound
+        on the relative error of the smaller tail's probability will do.
+        """
+        return 0.0
+
+    @property
+    def _piles(self) -> tuple[Pile, ...]:
+        """Where draws round to an end of the support."""
         return ()
 
     def transform(self, noise: Any) -> Any:

@@ -20,6 +20,7 @@ from mcdsl._laws.parameters import POSITIVE as POSITIVE
 from mcdsl._laws.parameters import PROBABILITY as PROBABILITY
 from mcdsl._laws.parameters import Rule as Rule
 from mcdsl._laws.parameters import numeric as numeric
+from mcdsl._laws.piles import Pile, piles_of
 from mcdsl._types import Array, Shape
 from mcdsl._values import exact_number, is_sympy, snapshot, spell, value_class
 
@@ -75,6 +76,10 @@ class ScalarLaw(Law):
     @property
     def noise(self) -> Noise | None:
         return Noise("uniform", self.draw_shape)
+
+    @functools.cached_property
+    def _piles(self) -> tuple[Pile, ...]:
+        return piles_of(self)
 
     def marginal(self, index: tuple[int, ...]) -> Self:
         """The law of one coordinate."""
@@ -235,6 +240,10 @@ class Affine(ScalarLaw):
     @property
     def has_sampler(self) -> bool:
         return bool(self._inner.has_sampler)
+
+    @property
+    def inexactness(self) -> float:
+        return float(self._inner.inexactness)
 
     @property
     def discrete(self) -> bool:

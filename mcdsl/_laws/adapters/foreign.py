@@ -1,80 +1,39 @@
 """Laws of one number that another library defines, completed from whatever it has formulas for."""
 
 import functools
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from mcdsl._errors import ArgumentError
+from mcdsl._laws.adapters.distribution import Distribution
 from mcdsl._laws.base import Noise
 from mcdsl._laws.parameters import size_shape
 from mcdsl._laws.scalar import ScalarLaw
 from mcdsl._laws.tables.density import DensityTable
+from mcdsl._laws.tables.marginals import Columns, by_marginal, distinct_marginals
 from mcdsl._laws.tables.mass import MassTable, first_reached, first_real_reached
-from mcdsl._laws.tables.quantile import Columns, TabulatedLaw, by_marginal, distinct_marginals
+from mcdsl._laws.tables.operation import digest
+from mcdsl._laws.tables.tabulated import TabledCounts, TabledLaw, TabulatedLaw
 from mcdsl._types import Array, Shape
-from mcdsl._values import Value, value_class
-
-Formula = Literal["log_pdf", "cdf", "quantile", "upper_quantile", "sample"]
+from mcdsl._values import value_class
 
 _MASS_SLACK = 1e-7
 _NEAR = 1e-4
 _FAR = np.array([1e-6, 1e-10, 1e-15, 1e-20, 1e-30, 1e-60, 1e-120])
-_MOST_TABLES = 32
+_USUAL = np.array([1.3e-4, 1.7e-3, 0.011, 0.073, 0.19, 0.31, 0.43, 0.497, 0.63, 0.89])
+_AGREEMENT = 1e-11
+"""How far two sound routes to a probability may differ."""
+_LEAST_COMPLEMENT = 1e-8
+"""The smallest tail that is worth finding from 1 minus it."""
+_RANGE_IN_STDS = 8
+"""An absolute error in probability biases a mean by that share of the function's range."""
 _MOST_MASSES = 2**20
 _LARGEST_COUNT = 2**61
 
 
-class Distribution(Value):
-    """Another library's distribution. Its methods broadcast over its parameters."""
-
-    discrete = False
-
-    @property
-    def shape(self) -> Shape:
-        return ()
-
-    @property
-    def parameters(self) -> tuple[Any, ...] | None:
-        """What tells coordinates apart, or None if `picked` cannot single one out."""
-        return None if self.shape else ()
-
-    @property
-    def support(self) -> tuple[Any, Any]:
-        raise NotImplementedError
-
-    def picked(self, shape: Shape, index: tuple[int, ...]) -> Self:
-        if self.shape:
-            raise NotImplementedError
-        return self
-
-    def has(self, formula: Formula) -> bool:
-        """Whether the library has a direct method for this, and not a slow general one."""
-        return formula == "log_pdf"
-
-    def hints(self) -> list[float]:
-        """Places near which the mass lies, the best first."""
-        raise NotImplementedError
-
-    def log_pdf(self, x: Any) -> Any:
-        raise NotImplementedError
-
-    def tail(self, x: Any, upper: bool) -> Any:
-        """P(X ≤ x), or if `upper` P(X > x)."""
-        raise NotImplementedError
-
-    def inverse(self, tail: Any, upper: bool) -> Any:
-        raise NotImplementedError
-
-    def sample(self, rng: np.random.Generator, shape: Shape) -> Array:
-        raise NotImplementedError
-
-    def symbolic_density(self, x: Any) -> Any:
-        raise NotImplementedError
-
-
 @value_class
-class _Foreign(ScalarLaw):
+class _Foreign(TabledLaw):
     distribution: Distribution
     size: Any = None
 
@@ -101,9 +60,16 @@ class _Foreign(ScalarLaw):
     def _columns(self) -> Columns | None:
         if not self.draw_shape:
             return [(self, np.array([0]))]
-        return (
-            None if self.distribution.parameters is None else distinct_marginals(self, _MOST_TABLES)
-        )
+        if self.distribution.parameters is None:
+            return None
+        return distinct_marginals(self, self._most_tables)
+
+    @functools.cached_property
+    def _content(self) -> bytes | None:
+        tables = [law._table_content for law, _ in self._columns or ()]
+        if self._columns is None or None in tables:
+            return None
+        return digest(repr(self), self.draw_shape, *tables, *(group for _, group in self._columns))
 
     def marginal(self, index: tuple[int, ...]) -> Self:
         if not self.draw_shape:
@@ -161,6 +127,12 @@ class _Foreign(ScalarLaw):
 class ForeignContinuous(_Foreign, TabulatedLaw):
     """Quantiles come from the library's formula, or else by integrating its density."""
 
+    has_traceable_density: ClassVar[bool] = False
+
+    @property
+    def _table_content(self) -> bytes:
+        return self._table.content
+
     @property
     def noise(self) -> Noise | None:
         known = any(self.distribution.has(each) for each in ("quantile", "cdf", "log_pdf"))
@@ -201,14 +173,64 @@ class ForeignContinuous(_Foreign, TabulatedLaw):
                 )
         return sound
 
+    @property
+    def _lost_mass(self) -> float:
+        """What the integral of the density misses, such as the mass within rounding of a pole."""
+        return 0.0 if self._density_table is None else abs(self._density_table.total - 1)
+
+    @np.errstate(all="ignore")
+    def _disagreement(self, x: Array, cdf: Any, upper: bool) -> float:
+        """How far `cdf` puts the quantiles `x` from the `_USUAL` tails, beyond their rounding."""
+        below = (1 - _USUAL if upper else _USUAL).reshape(-1, *[1] * (x.ndim - 1))
+        rounding = 4 * np.spacing(np.abs(x))
+        gaps = np.fmax(cdf(x - rounding) - below, below - cdf(x + rounding))
+        return float(np.fmax.reduce(gaps, axis=None, initial=0))
+
+    @functools.cached_property
+    def _sound_formulas(self) -> list[bool]:
+        """Whether the library's quantiles beat the density's integral, for each tail.
+
+        They do unless the integral shows them to be off by more than it can be itself.
+        """
+        table, has = self._density_table, self.distribution.has
+        needed = self._lost_mass > _AGREEMENT and (has("quantile") or has("cdf"))
+        sound = [has("quantile") or needed, has("upper_quantile") or needed]
+        for upper in (False, True):
+            if sound[upper] and table is not None:
+                gap = self._disagreement(self._by_formula(_USUAL, upper), table.cdf, upper)
+                sound[upper] = gap <= _AGREEMENT + 4 * self._lost_mass
+        return sound
+
+    def _by_formula(self, tail: Array, upper: bool) -> Any:
+        if self.distribution.has("upper_quantile" if upper else "quantile"):
+            return self.distribution.inverse(tail, upper)
+        if self.distribution.has("quantile"):
+            return self.distribution.inverse(1 - tail, upper=False)
+        return first_real_reached(self._reached(tail, upper), *self.support, tail.shape)
+
+    @property
+    def _own_inexactness(self) -> float:
+        """The table's, and what the closer of two witnesses finds in the quantiles behind it."""
+        witnesses = [(self.cdf, 0.0)] if self.distribution.has("cdf") else []
+        if self._density_table is not None:
+            witnesses.append((self._density_table.cdf, self._lost_mass))
+        tails = _USUAL.reshape(-1, *[1] * len(self.draw_shape))
+        sides = [(self._inverse(tails, upper), upper) for upper in (False, True)]
+        gaps = [
+            doubt + max(self._disagreement(x, cdf, upper) for x, upper in sides)
+            for cdf, doubt in witnesses
+        ]
+        return super()._own_inexactness + _RANGE_IN_STDS * min(gaps, default=0.0)
+
     def _one_inverse(self, tail: Array, upper: bool) -> Any:
-        if not self.distribution.has("upper_quantile" if upper else "quantile"):
+        if not self._sound_formulas[upper]:
             return self._solved(tail, upper)
-        direct = tail >= _NEAR
-        if not direct.all() and self._sound_tails[upper]:
+        is_own = self.distribution.has("upper_quantile" if upper else "quantile")
+        direct = tail >= (_LEAST_COMPLEMENT if self._lost_mass > _AGREEMENT else _NEAR)
+        if is_own and not direct.all() and self._sound_tails[upper]:
             direct[:] = True
         x = np.full(tail.shape, np.nan)
-        x[direct] = self.distribution.inverse(tail[direct], upper)
+        x[direct] = self._by_formula(tail[direct], upper)
         low, high = self.support
         if (lost := ~(np.isfinite(x) & (x >= low) & (x <= high))).any():
             x[lost] = self._solved(tail[lost], upper)
@@ -237,12 +259,21 @@ class ForeignContinuous(_Foreign, TabulatedLaw):
 
 
 @value_class
-class ForeignCounts(_Foreign):
+class ForeignCounts(_Foreign, TabledCounts):
     """Quantiles come from a table of masses, or by bisection where the law is too wide for one."""
 
     @property
-    def discrete(self) -> bool:
-        return True
+    def _table_content(self) -> bytes | None:
+        return None if self._table is None else digest(self._table[0], self._table[1]._content)
+
+    @property
+    def _own_inexactness(self) -> float:
+        """How far the masses are from adding up to 1 shows how exact the library's are."""
+        if self._columns is None or self._table is None:
+            return 0.0
+        first, table = self._table
+        counts = first + table.first + np.arange(len(table.below))
+        return _RANGE_IN_STDS * abs(float(np.exp(self.log_pdf(counts)).sum()) - 1)
 
     @functools.cached_property
     def _tabulated(self) -> bool:

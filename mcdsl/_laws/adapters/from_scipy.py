@@ -13,7 +13,8 @@ import numpy as np
 from scipy import stats
 
 from mcdsl._errors import ArgumentError
-from mcdsl._laws.adapters.foreign import Distribution, Formula, foreign_law
+from mcdsl._laws.adapters.distribution import Distribution, Formula
+from mcdsl._laws.adapters.foreign import foreign_law
 from mcdsl._laws.adapters.from_scipy_vectors import vector_law
 from mcdsl._laws.base import Law
 from mcdsl._laws.builtin.choice import Choice

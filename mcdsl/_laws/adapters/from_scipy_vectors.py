@@ -9,8 +9,9 @@ from scipy import stats
 
 from mcdsl._errors import ArgumentError
 from mcdsl._laws.base import Law, Noise
-from mcdsl._laws.builtin.gamma_family import Gamma
+from mcdsl._laws.builtin.gamma_family import Beta, Gamma
 from mcdsl._laws.joint.multivariate_normal import MultivariateNormal
+from mcdsl._laws.piles import Pile
 from mcdsl._laws.probes import fixed_rng
 from mcdsl._types import Array, Shape
 from mcdsl._values import spell, value_class
@@ -141,6 +142,19 @@ class _Dirichlet(ScipyVector):
     def has_sampler(self) -> bool:
         return True
 
+    @property
+    def inexactness(self) -> float:
+        return self._gammas.inexactness
+
+    @property
+    def _piles(self) -> tuple[Pile, ...]:
+        return self._marginals._piles if len(self.frozen.alpha) > 1 else ()
+
+    @functools.cached_property
+    def _marginals(self) -> Beta:
+        alpha = self.frozen.alpha
+        return Beta(alpha, np.maximum(alpha.sum() - alpha, alpha.min()))
+
     def transform(self, noise: Any) -> Any:
         return _shares(self._gammas.transform(noise))
 
@@ -169,6 +183,10 @@ class _MultivariateT(ScipyVector):
     @property
     def noise(self) -> Noise:
         return Noise("normal", (self.frozen.dim + 1,))
+
+    @property
+    def inexactness(self) -> float:
+        return self._parts[1].inexactness
 
     def sample(self, rng: np.random.Generator, n: int) -> Array:
         return Law.sample(self, rng, n)

@@ -131,6 +131,15 @@ def _ancestry(variable: Any) -> set[Any]:
     return {variable.symbol}.union(*map(_ancestry, _parents(variable)))
 
 
+def variables_behind(expression: Any) -> list[str]:
+    """The variables in `expression` and in their parameters, each as "name ~ distribution"."""
+    found = set()
+    for variable in random_symbols(expression):
+        found.add(f"{variable} ~ {variable.pspace}")
+        found.update(*map(variables_behind, _parents(variable)))
+    return sorted(found)
+
+
 def _joint_law(variables: list[Any], label: str) -> Law:
     laws = tuple(_variable_law(each, label) for each in variables)
     if len(laws) == 1:

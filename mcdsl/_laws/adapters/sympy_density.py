@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 
 from mcdsl._errors import ArgumentError
-from mcdsl._laws.adapters.foreign import Distribution
+from mcdsl._laws.adapters.distribution import Distribution
 from mcdsl._types import Function
 from mcdsl._values import exact_number, value_class
 

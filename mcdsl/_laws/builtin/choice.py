@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from mcdsl._errors import ArgumentError, LimitError
-from mcdsl._laws.base import Law, Noise, normal_to_uniform, sum_over_coordinates
+from mcdsl._graph.node import Node, constant
+from mcdsl._laws.base import Law, Noise, sum_over_coordinates
 from mcdsl._laws.builtin.without_replacement import equally_likely_places, weighted_places
 from mcdsl._laws.parameters import PROBABILITY, numeric, size_shape
 from mcdsl._laws.tables.mass import MassTable
+from mcdsl._laws.tables.operation import looked_up
 from mcdsl._types import Array, Shape
 from mcdsl._values import is_sympy, snapshot, spell, value_class
 
@@ -106,8 +108,8 @@ class Choice(Law):
         return np.arange(len(self.outcomes))
 
     @functools.cached_property
-    def _ranked(self) -> Array:
-        return self.outcomes[self._ranking]
+    def _ranked(self) -> Node:
+        return constant(self.outcomes[self._ranking])
 
     @functools.cached_property
     def _masses(self) -> Array:
@@ -143,20 +145,18 @@ class Choice(Law):
         if self._independent and self.p is None:
             places = np.minimum(noise * count, count - 1).astype(np.intp)
         elif self._independent:
-            places = self._table.quantile(noise)
+            places = self._table.transform(noise)
         elif self.p is None:
             places = equally_likely_places(np.asarray(noise), count).reshape(-1, *self._picks)
         else:
             places = weighted_places(np.asarray(noise), self._masses, self._count)
             places = places.reshape(-1, *self._picks)
-        return np.take(self._ranked, places, axis=0)
+        return looked_up(self._ranked, places)
 
     def from_normal(self, normal: Any) -> Any:
         if self.p is None or not self._independent:
             return super().from_normal(normal)
-        tail = normal_to_uniform(-np.abs(normal))
-        places = np.where(normal < 0, self._table.quantile(tail), self._table.upper_quantile(tail))
-        return self._ranked[places]
+        return looked_up(self._ranked, self._table.from_normal(normal))
 
     @functools.cached_property
     def _distinct(self) -> tuple[Array, Array, Array]:

@@ -6,10 +6,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from mcdsl._laws.builtin.large_counts import LARGE, log_binomial, log_poisson
 from mcdsl._laws.parameters import PROBABILITY, Rule
 from mcdsl._laws.scalar import ScalarLaw, within
+from mcdsl._laws.tables.marginals import by_marginal
 from mcdsl._laws.tables.mass import MassTable, first_reached
-from mcdsl._laws.tables.quantile import Columns, by_marginal, distinct_marginals
+from mcdsl._laws.tables.tabulated import TabledCounts
 from mcdsl._types import Array
 from mcdsl._values import exact_number, value_class
 
@@ -17,9 +19,10 @@ from mcdsl._values import exact_number, value_class
 _LARGEST = 1e12
 _RATE: Rule = (lambda x: (x >= 0) & (x <= _LARGEST), "between 0 and 1e12 (beyond, use Normal)")
 _TRIALS: Rule = (lambda x: _RATE[0](x) & (x == np.floor(x)), f"a whole number {_RATE[1]}")
-_MOST_TABLES = 64
 _WIDEST_TABLE_STD = 1000
 _FARTHEST_SCORE = 38.5
+_MASS_ERROR = 1e-10
+"""The relative error of a mass in a table, which comes from rounding in its logarithm."""
 
 
 @value_class
@@ -67,12 +70,14 @@ class Bernoulli(ScalarLaw):
         return p * x + (1 - p) * (1 - x)
 
 
-class _SumOfTrials(ScalarLaw):
+class _SumOfTrials(TabledCounts):
     """A count of independent events, whose quantiles lie near those of a normal law.
 
     They come from a table where the law is narrow, from the Cornish–Fisher series where it is so
     wide that the series is exact, and by bisection where coordinates have too many different laws.
     """
+
+    _most_tables: ClassVar[int] = 64
 
     @property
     def _cumulants(self) -> tuple[Any, Any, Any, Any]:
@@ -83,10 +88,6 @@ class _SumOfTrials(ScalarLaw):
 
     def _numpy_sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
         raise NotImplementedError
-
-    @property
-    def discrete(self) -> bool:
-        return True
 
     @property
     def has_sampler(self) -> bool:
@@ -107,12 +108,18 @@ class _SumOfTrials(ScalarLaw):
     def _wide(self) -> Any:
         return self._cumulants[1] > _WIDEST_TABLE_STD**2
 
-    @functools.cached_property
-    def _columns(self) -> Columns | None:
-        return distinct_marginals(self, _MOST_TABLES)
+    @property
+    def _own_inexactness(self) -> float:
+        if self._columns is None:
+            return 0.0
+        variance = float(self._cumulants[1])
+        # The series' first missing term is of this order, with a factor far below 1.
+        return variance**-1.5 if self._wide else _MASS_ERROR * min((variance + 10) / LARGE, 1)
 
     @functools.cached_property
-    def _table(self) -> tuple[int, MassTable]:
+    def _table(self) -> tuple[int, MassTable] | None:
+        if self._wide:
+            return None
         low, high = self._bracket(_FARTHEST_SCORE)
         return int(low), MassTable.of(np.exp(self.log_pdf(np.arange(low, high + 1))))
 
@@ -136,17 +143,27 @@ class _SumOfTrials(ScalarLaw):
         )
 
     def _one_inverse(self, tail: Array, upper: bool) -> Any:
-        if not self._wide:
+        if self._table is not None:
             low, table = self._table
             return (table.upper_quantile if upper else table.quantile)(tail) + low
         from scipy.special import ndtri
 
-        z = np.clip(ndtri(tail), -_FARTHEST_SCORE, _FARTHEST_SCORE) * (-1 if upper else 1)
+        return self._from_series(ndtri(tail) * (-1 if upper else 1))
+
+    def _expanded(self, noise: Any, is_normal: bool) -> Any:
+        from scipy.special import ndtri
+
+        if self._columns is None or not np.all(self._wide):
+            return super()._expanded(noise, is_normal)
+        return self._from_series(noise if is_normal else ndtri(noise))
+
+    def _from_series(self, normal: Any) -> Any:
+        z = np.clip(normal, -_FARTHEST_SCORE, _FARTHEST_SCORE)
         mean, variance, third, fourth = self._cumulants
         skew, kurtosis, square = third / variance**1.5, fourth / variance**2, z * z
         second_order = kurtosis * (square - 3) / 24 - skew**2 * (2 * square - 5) / 36
         z = z * (1 + second_order - 1 / (24 * variance)) + skew * (square - 1) / 6
-        return np.ceil(mean + math.sqrt(variance) * z - 0.5).astype(np.int64)
+        return np.ceil(mean + np.sqrt(variance) * z - 0.5).astype(np.int64)
 
 
 @value_class
@@ -196,7 +213,10 @@ class Binomial(_SumOfTrials):
         trials, p = self.parameters
         ways = -np.log1p(trials) - betaln(trials - x + 1, x + 1.0)
         inside = (x >= 0) & (x <= trials) & (x == np.floor(x))
-        return np.where(inside, ways + xlogy(x, p) + xlog1py(trials - x, -p), -np.inf)
+        log_mass = ways + xlogy(x, p) + xlog1py(trials - x, -p)
+        if np.any(trials > LARGE):
+            log_mass = np.where(trials > LARGE, log_binomial(x, trials - x, p), log_mass)
+        return np.where(inside, log_mass, -np.inf)
 
     def symbolic_density(self, x: Any) -> Any:
         import sympy
@@ -244,7 +264,9 @@ class Poisson(_SumOfTrials):
         from scipy.special import gammaln, xlogy
 
         (rate,) = self.parameters
-        return within((x >= 0) & (x == np.floor(x)), x, xlogy(x, rate) - rate - gammaln(x + 1.0))
+        large = np.any(rate > LARGE)
+        log_mass = log_poisson(x, rate) if large else xlogy(x, rate) - rate - gammaln(x + 1.0)
+        return within((x >= 0) & (x == np.floor(x)), x, log_mass)
 
     def symbolic_density(self, x: Any) -> Any:
         import sympy

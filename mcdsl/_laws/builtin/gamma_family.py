@@ -5,9 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from mcdsl._laws.builtin.large_counts import LARGE, log_binomial, log_poisson
 from mcdsl._laws.parameters import POSITIVE, Rule
 from mcdsl._laws.scalar import within
-from mcdsl._laws.tables.quantile import TabulatedLaw
+from mcdsl._laws.tables.tabulated import TabulatedLaw
 from mcdsl._types import Array
 from mcdsl._values import exact_number, value_class
 
@@ -62,6 +63,8 @@ class Gamma(_SampledDirectly):
         from scipy.special import gammaln, xlogy
 
         shape, scale = self.parameters
+        if np.any(shape > LARGE):
+            return within(x >= 0, x, log_poisson(shape - 1, x / scale) - np.log(scale))
         constant = gammaln(shape) + np.log(scale)
         return within(x >= 0, x, xlogy(shape - 1, x / scale) - x / scale - constant)
 
@@ -115,6 +118,8 @@ class Beta(_SampledDirectly):
 
         a, b = self.parameters
         inside = xlogy(a - 1, x) + xlog1py(b - 1, -x) - betaln(a, b)
+        if np.any(large := a + b > LARGE):
+            inside = np.where(large, log_binomial(a - 1, b - 1, x) + np.log(a + b - 1), inside)
         return np.where((x >= 0) & (x <= 1), inside, -np.inf)
 
     def symbolic_density(self, x: Any) -> Any:

@@ -6,7 +6,6 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._laws.base import Law
-from mcdsl._laws.tables.mass import first_real_reached
 from mcdsl._types import Array, Function
 
 _SCORES = np.concatenate([np.arange(-37.0, -9), np.linspace(-9, 9, 2**12 + 1), np.arange(10.0, 38)])
@@ -91,10 +90,17 @@ class Monotone:
     @np.errstate(all="ignore")
     def inverse(self, draws: Any) -> tuple[Array, Array]:
         """For each draw the x that gives it, and the width of the grid's cell there."""
+        from scipy.optimize.elementwise import find_root
+
         y = self.sign * np.asarray(draws, dtype=float)
         cell = np.clip(np.searchsorted(self.y, y), 1, len(self.y) - 1)
         low, high = self.x[cell - 1], self.x[cell]
-        return first_real_reached(lambda x: self._rising(x) >= y, low, high, y.shape), high - low
+        sought = np.clip(y, self.y[cell - 1], self.y[cell])
+        exactly = {"xatol": 0.0, "xrtol": 2.0**-51, "fatol": 0.0}
+        found = find_root(
+            lambda x, y: self._rising(x) - y, (low, high), args=(sought,), tolerances=exactly
+        )
+        return np.where(found.success, found.x, high), high - low
 
     @np.errstate(all="ignore")
     def log_density(self, draws: Any) -> Any:

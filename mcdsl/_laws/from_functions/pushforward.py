@@ -53,6 +53,10 @@ class Pushforward(Law):
         return bool(self.law.has_sampler)
 
     @property
+    def inexactness(self) -> float:
+        return float(self.law.inexactness)
+
+    @property
     def discrete(self) -> bool:
         return bool(self.law.discrete)
 

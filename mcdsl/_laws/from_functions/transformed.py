@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mcdsl._laws.adapters.adapt import as_law
+from mcdsl._laws.adapters.ancestry import ancestors
 from mcdsl._laws.builtin.uniform import Uniform
 from mcdsl._laws.from_functions.held_function import HeldFunction, require_function
 from mcdsl._laws.from_functions.pushforward import Pushforward
@@ -27,6 +28,7 @@ class Transformed(Pushforward):
     """
 
     def __attrs_post_init__(self) -> None:
+        object.__setattr__(self, "_ancestors", ancestors(self.law))
         object.__setattr__(self, "law", as_law(self.law, "Transformed"))
         require_function(self.f, "Transformed: f")
 

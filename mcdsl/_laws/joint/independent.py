@@ -1,5 +1,6 @@
 """A vector whose coordinates have different laws of one number."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,10 @@ class Independent(Law):
         return len({law.noise for law in self.laws}) > 1 or any(
             law.has_sampler or self.noise is None for law in self.laws
         )
+
+    @property
+    def inexactness(self) -> float:
+        return math.hypot(*(law.inexactness for law in self.laws))
 
     @property
     def discrete(self) -> bool:

@@ -1,18 +1,23 @@
 """Quantiles of a law on 0, 1, 2, ... from a table of its masses."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from attrs import frozen
 
-from mcdsl._types import Array
+from mcdsl._graph.node import constant
+from mcdsl._laws.base import normal_to_uniform
+from mcdsl._laws.tables.operation import QuantileOperation, digest, looked_up
+from mcdsl._types import Array, Shape
 
 _CELLS_PER_MASS = 64
 _MOST_CELLS = 2**20
 
 
-@frozen(eq=False)
-class MassTable:
+@frozen(eq=False, repr=False, slots=False)
+class MassTable(QuantileOperation):
     """Cumulative masses, summed from each end so that both tails keep their digits.
 
     Attributes:
@@ -39,6 +44,30 @@ class MassTable:
         edges = np.searchsorted(below, np.arange(cells + 1) / cells) + first
         return cls(int(first), below, above, np.where(edges[:-1] == edges[1:], edges[1:], -1))
 
+    def __repr__(self) -> str:
+        return f"<table of {len(self.below):,} masses>"
+
+    @property
+    def discrete(self) -> bool:
+        return True
+
+    @property
+    def draw_shape(self) -> Shape:
+        return ()
+
+    @functools.cached_property
+    def _content(self) -> bytes:
+        return digest(self.first, self.below, self.above)
+
+    def _computed(self, noise: Any, is_normal: bool) -> Any:
+        if not is_normal:
+            return self.quantile(noise)
+        tail = normal_to_uniform(-np.abs(noise))
+        return np.where(noise < 0, self.quantile(tail), self.upper_quantile(tail))
+
+    def _expanded(self, noise: Any, is_normal: bool) -> Any:
+        return searched([self], 0, noise, is_normal) + self.first
+
     def quantile(self, below: Any) -> Any:
         below = np.asarray(below, dtype=float)
         flat = below.ravel()
@@ -55,6 +84,25 @@ class MassTable:
         return np.where(index < 0, 0.0, self.below[index])[()]
 
 
+def searched(tables: Sequence[MassTable], which: Any, noise: Any, is_normal: bool) -> Any:
+    """Traceable code for the quantiles less `first`, by a binary search with no branches.
+
+    `which` says which table each coordinate reads.
+    """
+    steps = max(max(len(table.below) - 1 for table in tables).bit_length(), 1)
+    sums = np.full((len(tables), 1 + is_normal, 2**steps), np.inf)
+    for rows, table in zip(sums, tables, strict=True):
+        rows[:, : len(table.below)] = [table.below, table.above][: len(rows)]
+    sought, start = noise, which * sums[0].size
+    if is_normal:
+        tail = normal_to_uniform(-np.abs(noise))
+        sought, start = np.where(noise < 0, tail, -tail), np.where(noise < 0, 0, 2**steps) + start
+    entries, place = constant(sums.ravel()), start
+    for step in (2**power for power in reversed(range(steps))):
+        place = np.where(looked_up(entries, place + (step - 1)) < sought, step, 0) + place
+    return place - start
+
+
 def first_reached(reached: Any, low: Any, high: Any) -> Any:
     """By bisection, the least whole k in [low, high] where `reached(k)` holds, or else `high`."""
     low, high = np.broadcast_arrays(low, high)
@@ -66,7 +114,11 @@ def first_reached(reached: Any, low: Any, high: Any) -> Any:
 
 
 def first_real_reached(reached: Any, low: Any, high: Any, shape: tuple[int, ...]) -> Any:
-    """The least finite float in [low, high] where `reached` holds, by bisecting its bits."""
+    """The least finite float in [low, high] where `reached` holds, by bisecting its bits.
+
+    It takes 64 steps at any scale. scipy's root finders halve lengths, which can take 2,000, and
+    stop anywhere on a flat stretch.
+    """
 
     def real(rank: Array) -> Any:
         return np.copysign(np.abs(rank).view(float), rank)

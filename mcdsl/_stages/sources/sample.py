@@ -1,7 +1,7 @@
 """The source that draws from laws."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from mcdsl._pipeline.pipeline import Source
 from mcdsl._plan.context import Context
 from mcdsl._plan.plan import Plan
 from mcdsl._plan.sampling import Sampling
+from mcdsl._stages.sources.related_inputs import related_notes
+from mcdsl._stages.sources.rounded_draws import rounding_notes
 from mcdsl._types import Array
 from mcdsl._values import value_class
 
@@ -34,6 +36,13 @@ class Sample(Source):
     def __init__(self, /, *laws: Any, **named: Any) -> None:
         given, names = positional_or_named(laws, named, "Sample", "law")
         self.__attrs_init__(tuple(as_law(law, "Sample") for law in given), names)  # type: ignore[attr-defined]
+        self.__dict__["_related"] = related_notes(given, names)
+
+    def _bound(self, values: Mapping[str, Any]) -> Self:
+        bound = super()._bound(values)
+        # Binding builds each law afresh, which hides what they were made from.
+        bound.__dict__["_related"] = self.__dict__["_related"]
+        return bound
 
     def _arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
         return (
@@ -53,9 +62,11 @@ class Sample(Source):
             label=repr(self),
         )
         drawn = ", ".join(f"{node.params['name']} ~ {law!r}" for node, law in inputs.laws.items())
-        return plan.changed(
-            f"Draw {drawn}.", [note for law in inputs.laws.values() for note in law.caveats]
-        )
+        caveats = [note for law in inputs.laws.values() for note in law.caveats]
+        return plan.changed(f"Draw {drawn}.", [*self.__dict__["_related"], *caveats])
+
+    def tune(self, plan: Plan, context: Context) -> Plan:
+        return plan.changed(notes=notes) if (notes := rounding_notes(plan, context)) else plan
 
     def look(self, n: int, rng: np.random.Generator) -> tuple[Sequence[str] | None, list[Array]]:
         for law in self.laws:

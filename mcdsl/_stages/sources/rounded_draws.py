@@ -1,0 +1,93 @@
+"""Whether it matters to the integrand that some draws round to an end of their law's support."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mcdsl._errors import FunctionError, Note
+from mcdsl._graph.node import Node, evaluate
+from mcdsl._laws.base import Law
+from mcdsl._laws.from_functions.pushforward import Pushforward
+from mcdsl._laws.joint.independent import Independent
+from mcdsl._laws.piles import Pile
+from mcdsl._laws.probes import fixed_rng
+from mcdsl._plan.context import Context
+from mcdsl._plan.plan import Plan
+from mcdsl._types import Array
+
+_HARMLESS_SHARE = 0.1
+"""The share of a standard error up to which a bias leaves the interval as it is."""
+_CERTAIN_HITS = 10
+_OPEN_ENDED_DRAWS = 10**8
+
+
+def rounding_notes(plan: Plan, context: Context) -> list[Note]:
+    """The true values of piled draws lie between an end and its neighbour.
+
+    So the bias is up to the pile's mass times the change in the integrand between those two.
+    """
+    draw, notes = plan.inputs.draw, []
+    n = context.goal.n or (_OPEN_ENDED_DRAWS if context.goal.is_open_ended else context.budget)
+    resolution = _HARMLESS_SHARE * (n**-0.5 if context.placement == "random" else 1 / n)
+    for node, law in plan.inputs.laws.items():
+        for pile, at_end, beside in _piled_draws(law, len(draw.probes[0])):
+            usual, rounded, sound = (
+                _outputs(plan, moved) for moved in ({}, {node: at_end}, {node: beside})
+            )
+            with np.errstate(all="ignore"):
+                breaks = np.isfinite(sound) & ~np.isfinite(rounded)
+                gaps = np.abs(np.where(breaks, usual, rounded) - sound)
+                bias = pile.mass * np.where(np.isfinite(gaps), gaps, 0).mean(axis=0)
+                spread = np.where(np.isfinite(usual), usual, 0).std(axis=0)
+            cause = (
+                f"About {100 * pile.mass:.2g}% of the draws of {node.params['name']} ~ {law!r} "
+                f"are too near {pile.end:g} for floating point to tell them from it"
+            )
+            cure = "Draw the logarithm, or the distance from that end, as the input."
+            hits = pile.mass * breaks.any(axis=1).mean() * context.budget
+            if hits >= _CERTAIN_HITS and not plan.sampling.weighted:
+                raise FunctionError(f"{cause}, and there {plan.label} is not finite. {cure}")
+            if (bias > resolution * spread).any():
+                text = f"{cause}, which may shift the mean by {bias.max():.2g}. {cure}"
+                notes.append(Note("rounded-draws", text))
+                break
+    return notes
+
+
+def _outputs(plan: Plan, moved: dict[Node, Array]) -> Array:
+    draw = plan.inputs.draw
+    draws = len(draw.probes[0])
+    try:
+        values = evaluate(
+            plan.integrand.nodes, dict(zip(draw.nodes, draw.probes, strict=True)) | moved
+        )
+    except FunctionError:
+        return np.full((draws, plan.layout.size), np.nan)
+    return np.hstack([each.reshape(draws, -1) for each in values]).astype(float)
+
+
+def _piled_draws(law: Law, n: int) -> Iterator[tuple[Pile, Array, Array]]:
+    """For each pile, `n` draws with its coordinate at the end, and the same just beside the end."""
+    if isinstance(law, Pushforward):
+        for pile, *pair in _piled_draws(law.law, n):
+            try:
+                at_end, beside = (np.asarray(law._applied(each)) for each in pair)
+            except FunctionError:
+                continue
+            yield pile, at_end, beside
+    elif isinstance(law, Independent):
+        for place, part in enumerate(law.laws):
+            for pile, *pair in _piled_draws(part, n):
+                at_end, beside = (_with_coordinate(law, n, place, each) for each in pair)
+                yield pile, at_end, beside
+    else:
+        for pile in law._piles:
+            ends = (pile.end, pile.neighbour)
+            at_end, beside = (_with_coordinate(law, n, pile.coordinate, each) for each in ends)
+            yield pile, at_end, beside
+
+
+def _with_coordinate(law: Law, n: int, coordinate: int, value: float | Array) -> Array:
+    draws = np.array(law.sample(fixed_rng(8), n), order="C")
+    draws.reshape(n, -1)[:, coordinate] = value
+    return draws
