@@ -7,14 +7,18 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from attrs import evolve
 
-from mcdsl._graph.node import Node, ordered
+from mcdsl._graph.expansion import expanded
+from mcdsl._graph.kinds import STAIRS
+from mcdsl._graph.loops import loop_node, loop_op
+from mcdsl._graph.node import Loop, Node, constant, leaf, ordered
 from mcdsl._graph.ops import as_float, full, make
-from mcdsl._graph.tracing.traced import build
+from mcdsl._graph.tracing.traced import Traced, build
 from mcdsl._types import Function
 
 _LINEAR = frozenset({"sum", "mean", "cumsum", "index", "reshape", "transpose", "matmul"})
-_STEPS = frozenset({"floor", "ceil", "rint", "round", "trunc", "sign", "floor_divide", "full"})
+_STEPS = STAIRS | {"full"}
 
 # For each argument, its contribution given its tangent t, the result y and the arguments.
 _RULES: dict[str, tuple[Function | None, ...]] = {
@@ -32,6 +36,7 @@ _RULES: dict[str, tuple[Function | None, ...]] = {
         lambda t, y, a, b: np.where(a < b, 0.0, t),
     ),
     "hypot": (lambda t, y, a, b: t * a / y, lambda t, y, a, b: t * b / y),
+    "interp": (lambda t, y, a, xs, ys: t * _slope_of_table(a, xs, ys), None, None),
     "where": (
         None,
         lambda t, y, c, a, b: np.where(c, t, 0.0),
@@ -42,7 +47,8 @@ _RULES: dict[str, tuple[Function | None, ...]] = {
     "negative": (lambda t, y, a: -t,),
     "absolute": (lambda t, y, a: t * np.sign(a),),
     "square": (lambda t, y, a: t * (2.0 * a),),
-    "sqrt": (lambda t, y, a: t * (0.5 / y),),
+    # A state that rests at 0 has no tangent, and that must not become 0·∞.
+    "sqrt": (lambda t, y, a: t * (0.5 / np.maximum(y, 1e-300)),),
     "cbrt": (lambda t, y, a: t / (3.0 * y * y),),
     "reciprocal": (lambda t, y, a: -t * y * y,),
     "exp": (lambda t, y, a: t * y,),
@@ -89,12 +95,17 @@ def _spread(tangent: Node, node: Node) -> Node:
 
 def _tangent(node: Node, tangents: list[Any]) -> Node:
     name = node.op.name
+    if node.op.loop:
+        return _of_loop(node, node.op.loop, tangents)
     if name in _LINEAR:
         return make(node.op, tangents[0], *node.args[1:], **node.params)
     if name in ("stack", "concatenate"):
         parts = [each or _zero(arg) for each, arg in zip(tangents, node.args, strict=True)]
         return make(node.op, *parts, **node.params)
     rules = node.op.partials or _RULES.get(name)
+    if rules is None and node.op.expansion is not None:
+        moving = {arg: each for arg, each in zip(node.args, tangents, strict=True) if each}
+        return derivative(expanded([node], lambda each: each != node), moving)[0]
     if rules is None or node.dtype.kind != "f":
         raise NotImplementedError(f"{name} has no derivative in the graph")
     args = [arg if arg.is_constant or arg.dtype == bool else as_float(arg) for arg in node.args]
@@ -104,3 +115,32 @@ def _tangent(node: Node, tangents: list[Any]) -> Node:
         if rule is not None and tangent is not None
     ]
     return functools.reduce(lambda a, b: build(operator.add, a, b), terms) if terms else _zero(node)
+
+
+def _slope_of_table(x: Any, xs: Any, ys: Any) -> Any:
+    """That of `np.interp(x, xs, ys)`, read from the piece on the right of each knot."""
+    with np.errstate(all="ignore"):
+        slopes = np.append(np.nan_to_num(np.diff(ys) / np.diff(xs), posinf=0, neginf=0), 0.0)
+    piece = np.floor(np.interp(x, xs, np.arange(len(xs)))).astype(int)
+    return np.where(x < xs[0], 0.0, Traced(make("lookup", piece.node, constant(slopes))))
+
+
+def _of_loop(node: Node, loop: Loop, tangents: list[Node | None]) -> Node:
+    """A loop that carries the states' tangents along, and shows the first of them."""
+    count = len(loop.items)
+
+    def rate_of(each: Node) -> Node:
+        return leaf(f"d_{each.params['name']}", each.shape, role=f"rate {len(loop.states)}")
+
+    given = {item: each for item, each in zip(loop.items, tangents, strict=False) if each}
+    rates = {each: rate_of(each) for each in (*loop.states, *given)}
+    carried = evolve(
+        loop,
+        states=(*(rates[state] for state in loop.states), *loop.states),
+        items=(*loop.items, *(rates[item] for item in given)),
+        nexts=(*derivative(loop.nexts, rates), *loop.nexts),
+        check=None,
+    )
+    starts = [each or constant(0.0) for each in tangents[count:]]
+    sequences = [*node.args[:count], *given.values()]
+    return loop_node(loop_op(carried), sequences, [*starts, *node.args[count:]])

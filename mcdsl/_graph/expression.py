@@ -97,6 +97,12 @@ def _text(node: Node, args: list[tuple[str, int]]) -> tuple[str, int]:
     if name == "reshape":
         return f"{operand(0, _ATOM)}.reshape({', '.join(map(str, (-1, *node.shape)))})", _ATOM
     listed = ", ".join(text for text, _ in args)
+    if loop := node.op.loop:
+        names = ", ".join(each.params["name"] for each in (*loop.states, *loop.items))
+        step = ", ".join(map(expression_text, loop.nexts))
+        return f"time_loop(lambda {names}: ({step},), {listed})", _ATOM
+    if name == "lookup":
+        return f"{operand(1, _ATOM)}[{args[0][0]}]", _ATOM
     listed = f"[{listed}]" if name in ("stack", "concatenate") else listed
     options = "".join(f", {key}={spell(value)}" for key, value in node.params.items())
     module = "np." if name in _SPELLED or hasattr(np, name) else ""

@@ -1,6 +1,6 @@
 """Which operations compare, jump or bend."""
 
-from mcdsl._graph.node import Node
+from mcdsl._graph.node import Node, ordered
 
 COMPARISONS = frozenset({"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"})
 
@@ -24,6 +24,8 @@ def is_discontinuous(node: Node) -> bool:
     """
     if not any(arg.dtype.kind in "fc" and not arg.is_constant for arg in node.args):
         return False
+    if node.op.loop:
+        return any(map(is_discontinuous, ordered(node.op.loop.nexts)))
     if node.op.name == "where":
         return node.args[0].dtype.kind in "fc"
     if node.op.name == "full":

@@ -21,13 +21,13 @@ class Op:
             its own; "view" may return part of its first argument; "fresh" allocates.
         cost: rough nanoseconds for each value of its largest operand.
         identity: tells apart operations of one name, within this process.
-        listing: generated code that `function` runs, shown by `source()`.
         least_draws: the fewest draws in a block at which it runs at full speed.
         most_draws: the most draws that it gets through in a fraction of a second.
         expansion: traceable numpy code that takes what `function` takes, and gives the same
             values from simpler operations. A reader that does not know the name falls back to it.
         partials: for each argument, what it adds to the derivative, as traceable code of its
             tangent, the result and all the arguments; None where it adds nothing.
+        loop: the step that it repeats, if it is a time loop.
     """
 
     name: str
@@ -35,11 +35,11 @@ class Op:
     storage: Literal["elementwise", "into", "view", "fresh"]
     cost: float = 0.3
     identity: object = None
-    listing: str = ""
     least_draws: int = 1
     most_draws: int = 2**30
     expansion: Function | None = None
     partials: tuple[Function | None, ...] | None = None
+    loop: "Loop | None" = None
 
 
 class Node:
@@ -94,6 +94,31 @@ class Node:
         return f"<{self.op.name} {self.dtype}{list(self.shape)}>"
 
 
+@frozen(eq=False, kw_only=True)
+class Loop:
+    """A step that is repeated along a grid of times.
+
+    Its node's arguments are a sequence for each item, and then a start for each state. Item k of
+    a sequence is `sequence.reshape(draws, steps, *item.shape)[:, k]`. The node's value is the
+    first state after each step, along a last axis.
+
+    Attributes:
+        states, items: leaves for the states before a step, and for what that step takes in.
+        clock: leaves for numbers that all draws share, with their values at each step.
+        nexts: the states after the step, as graphs over those leaves.
+        shows_start: whether the value begins with the first state's start.
+        check: is given the value if its last state is not finite, and may raise.
+    """
+
+    states: tuple[Node, ...]
+    items: tuple[Node, ...]
+    clock: Mapping[Node, Array]
+    nexts: tuple[Node, ...]
+    steps: int
+    shows_start: bool = False
+    check: Callable[[Array], None] | None = None
+
+
 class ExactFloat(float):
     """A float that remembers the sympy number it came from, so that formulas stay tidy."""
 
@@ -112,6 +137,9 @@ def _content(param: Any) -> bytes:
         return repr((param.shape, param.dtype.str)).encode() + data
     if isinstance(param, tuple):
         return b"(" + b",".join(_content(each) for each in param) + b")"
+    if isinstance(param, np.generic):
+        # Its repr would depend on numpy's print options.
+        return param.dtype.str.encode() + param.tobytes()
     return repr(param).encode() + (b"exact" if isinstance(param, ExactFloat) else b"")
 
 
@@ -155,6 +183,15 @@ def ordered(roots: Iterable[Node], stop: Collection[Node] = ()) -> list[Node]:
     return order
 
 
+def ordered_with_steps(roots: Iterable[Node]) -> list[Node]:
+    """Like `ordered`, with the nodes of each time loop's step before that loop."""
+    return [
+        each
+        for node in ordered(roots)
+        for each in (*(ordered_with_steps(node.op.loop.nexts) if node.op.loop else ()), node)
+    ]
+
+
 def leaves(roots: Iterable[Node]) -> list[Node]:
     return [node for node in ordered(roots) if node.op is LEAF]
 
@@ -167,7 +204,7 @@ def rewrite(roots: Sequence[Node], rule: Callable[[Node], Node]) -> list[Node]:
     """Apply `rule` from the leaves up, to each node after its arguments were rewritten."""
     done: dict[bytes, Node] = {}
     for node in ordered(roots):
-        done[node.key] = rule(_with_args(node, done))
+        done[node.key] = rule(with_args(node, done))
     return [done[root.key] for root in roots]
 
 
@@ -175,11 +212,11 @@ def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list
     """Replace nodes, all at once, by others of the same shape."""
     done: dict[bytes, Node] = {}
     for node in ordered(roots):
-        done[node.key] = replacements.get(node) or _with_args(node, done)
+        done[node.key] = replacements.get(node) or with_args(node, done)
     return [done[root.key] for root in roots]
 
 
-def _with_args(node: Node, done: Mapping[bytes, Node]) -> Node:
+def with_args(node: Node, done: Mapping[bytes, Node]) -> Node:
     args = tuple(done[arg.key] for arg in node.args)
     return node if args == node.args else Node(node.op, args, node.params, node.shape, node.dtype)
 

@@ -7,7 +7,7 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._errors import FunctionError
-from mcdsl._graph.backends.numpy_code import Program
+from mcdsl._graph.backends.protocol import Code
 from mcdsl._graph.blocks import allocate
 from mcdsl._kernel.accumulators.base import Block, Gauge
 from mcdsl._kernel.accumulators.moments import WATCHED_UNITS, Columns, measure
@@ -34,11 +34,12 @@ class Kernel:
         witness: computes the draws from the inputs, to show one that gives no finite value.
         witnessed: the name, shape and type of each of the witness's outputs.
         block: the units in a whole block.
+        is_opaque: whether the program calls a function as it is.
         gauges: what is measured beside the moments. Each has one more output of the program.
         gauged: the shape and type of each of those outputs.
     """
 
-    program: Program
+    program: Code
     inputs: tuple[Form, ...]
     supplies: tuple[Supply, ...]
     points: Points
@@ -46,11 +47,12 @@ class Kernel:
     labels: tuple[str, ...]
     columns: Columns
     scales: Array | None
-    witness: Program
+    witness: Code
     witnessed: tuple[tuple[str, Shape, np.dtype[Any]], ...]
     block: int
     gauges: tuple[Gauge, ...] = ()
     gauged: tuple[Form, ...] = ()
+    is_opaque: bool = False
     backend: str = "numpy"
 
 

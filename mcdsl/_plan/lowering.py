@@ -9,7 +9,8 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from mcdsl._graph.backends.numpy_code import generate
-from mcdsl._graph.node import Node, cost, evaluate, ordered, substitute
+from mcdsl._graph.backends.protocol import Backend, Routine
+from mcdsl._graph.node import Node, cost, evaluate, has_opaque, ordered, substitute
 from mcdsl._graph.ops import as_float, flat
 from mcdsl._graph.tracing.traced import build
 from mcdsl._kernel.accumulators.moments import Columns
@@ -188,7 +189,7 @@ def _combination(deviation: Node, offset: Array, shape: tuple[int, ...]) -> Node
     return build(operator.mul, deviation, float(offset[0, 0]))
 
 
-def lower(plan: Plan, unit: Unit) -> Kernel:
+def lower(plan: Plan, unit: Unit, backend: Backend = generate) -> Kernel:
     feeds = unit.sampling.feeds
     inputs = [feed.leaf for feed in feeds]
     cells = plan.points.groups * unit.columns.total**2
@@ -201,7 +202,7 @@ def lower(plan: Plan, unit: Unit) -> Kernel:
     outputs = [(part.name, part.node) for part in unit.parts]
     outputs += [(watch.gauge.name, node) for watch, node in unit.watched.items()]
     return Kernel(
-        program=generate(inputs, outputs, roomy=True),
+        program=backend(Routine("kernel", inputs, outputs).optimised()),
         inputs=tuple((node.shape, node.dtype) for node in inputs),
         supplies=tuple(feed.supply for feed in feeds),
         points=plan.points,
@@ -209,9 +210,10 @@ def lower(plan: Plan, unit: Unit) -> Kernel:
         labels=tuple(part.label for part in unit.parts),
         columns=unit.columns,
         scales=_scales(plan, unit),
-        witness=generate(inputs, draws, "witness"),
+        witness=generate(Routine("witness", inputs, draws)),
         witnessed=tuple((name, node.shape, node.dtype) for name, node in draws),
         block=plan.points.block_size(_block_units(unit)),
+        is_opaque=has_opaque(node for _, node in outputs),
         gauges=tuple(watch.gauge for watch in unit.watched),
         gauged=tuple((node.shape, node.dtype) for node in unit.watched.values()),
     )

@@ -20,7 +20,7 @@ from mcdsl._run.executors.threads import Runner, Threads
 from mcdsl._run.progress import Bar
 from mcdsl._run.resuming import start
 from mcdsl._run.under_way import RunUnderWay
-from mcdsl._store.checkpoint import Checkpoint
+from mcdsl._store.checkpoint import checkpoint_at
 from mcdsl._values import real_number, whole_number
 
 if TYPE_CHECKING:
@@ -71,8 +71,8 @@ def run(
         single_threaded_blas(),
         contextlib.closing(runner),
         contextlib.closing(Bar(progress, nested)) as bar,
+        checkpoint_at(checkpoint) as file,
     ):
-        file = None if checkpoint is None else Checkpoint(checkpoint)
         earlier = file.starting_point(resume, seed) if file else resume
         refusal = file.refusal if file and earlier is not resume else _resume_refusal
         if earlier is not None:

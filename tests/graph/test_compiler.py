@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from mcdsl import Antithetic, ControlVariate, Map, Normal, Sample
 from mcdsl._graph.backends.numpy_code import generate
+from mcdsl._graph.backends.protocol import Routine
 from mcdsl._graph.blocks import allocate
 from mcdsl._graph.derivatives import derivative
 from mcdsl._graph.expression import expression_text
@@ -66,11 +67,12 @@ def run_steps(steps, x):
 
 
 def compiled(nodes, x):
-    program = generate([x], [("y", node) for node in nodes], roomy=True)
+    program = generate(Routine("kernel", [x], [("y", node) for node in nodes]).optimised())
     block = allocate(len(DRAWS), x.shape)
     block[...] = DRAWS
     outputs = [allocate(len(DRAWS), node.shape, node.dtype) for node in nodes]
     program.load()(block, *outputs, *program.allocate_buffers(len(DRAWS)))
+    assert np.array_equal(block, DRAWS)
     return outputs
 
 

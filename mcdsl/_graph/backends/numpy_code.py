@@ -12,10 +12,9 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._graph import runtime
+from mcdsl._graph.backends.protocol import Routine
 from mcdsl._graph.blocks import allocate
-from mcdsl._graph.node import LEAF, Node, Op, ordered, rewrite
-from mcdsl._graph.rewriting.factoring import factored
-from mcdsl._graph.rewriting.simplify import simplified
+from mcdsl._graph.node import LEAF, Node, Op, ordered
 from mcdsl._types import Array, Function, Shape
 
 _LONGEST_INLINE_ARRAY = 8
@@ -23,10 +22,7 @@ _LONGEST_INLINE_ARRAY = 8
 
 @frozen(eq=False)
 class Program:
-    """Generated source for `name(*inputs, *outputs, *buffers)`, with what it refers to.
-
-    The function writes its results to the outputs, and may overwrite its inputs.
-    """
+    """Generated source for `name(*inputs, *outputs, *buffers)`, with what it refers to."""
 
     name: str
     source: str
@@ -48,18 +44,9 @@ def _compiled(source: str) -> CodeType:
     return compile(source, "<mcdsl kernel>", "exec")
 
 
-def generate(
-    inputs: Sequence[Node],
-    outputs: Sequence[tuple[str, Node]],
-    name: str = "kernel",
-    *,
-    roomy: bool = False,
-) -> Program:
-    """Code that computes the named `outputs` from the leaves `inputs`.
-
-    `roomy` says that no output shares memory with an input, so outputs can serve as buffers.
-    """
-    return _Writer(name).write(inputs, outputs, roomy)
+def generate(routine: Routine) -> Program:
+    """The numpy back end."""
+    return _Writer(routine.name).write(routine)
 
 
 class _Writer:
@@ -80,10 +67,8 @@ class _Writer:
         self.reusable: set[Node] = set()
         self.temporaries: set[Node] = set()
 
-    def write(
-        self, inputs: Sequence[Node], outputs: Sequence[tuple[str, Node]], roomy: bool
-    ) -> Program:
-        roots = factored(rewrite([node for _, node in outputs], simplified))
+    def write(self, routine: Routine) -> Program:
+        inputs, outputs, roots = routine.inputs, routine.outputs, routine.roots
         order = ordered(roots)
         for node in order:
             shared = node.op.storage == "view" and node.args
@@ -92,10 +77,10 @@ class _Writer:
         self.reads.update(self.owner[root] for root in roots)
         for node in inputs:
             self.text[node] = self._fresh(node.params["name"])
-            self.reusable.add(node)
+        self.reusable.update(inputs if routine.in_place else ())
         targets = [self._fresh(name) for name, _ in outputs]
         direct = dict(zip(roots[::-1], targets[::-1], strict=True))
-        if roomy:
+        if not routine.in_place:
             self._house_in_outputs(order, direct)
         for node in order:
             if node.op is not LEAF and not node.is_constant:
@@ -205,8 +190,8 @@ class _Writer:
             return repr(value)
         if isinstance(value, float) and not isinstance(value, np.generic):
             return repr(float(value)).replace("inf", "np.inf").replace("nan", "np.nan")
-        if isinstance(value, np.generic) and value.dtype.kind in "if" and np.isfinite(value):
-            return repr(value)
+        if isinstance(value, np.generic) and value.dtype.char in "bhilqefd" and np.isfinite(value):
+            return f"np.{value.dtype.name}({value.item()!r})"
         name = self._fresh("c", numbered=True)
         self.namespace[name] = value
         small = np.size(value) <= _LONGEST_INLINE_ARRAY
@@ -224,7 +209,8 @@ class _Writer:
             self.namespace[name] = op.function
             if label := getattr(op.function, "label", None):
                 self.legend.append(f"# {name}: {_one_line(label)}, called as it is")
-            self.listings += [op.listing] if op.listing else []
+            if listing := getattr(op.function, "listing", None):
+                self.listings.append(f"{name} {listing}")
         return self.functions[id(op.function)]
 
     def _fresh(self, wish: str, numbered: bool = False) -> str:

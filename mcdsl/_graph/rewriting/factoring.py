@@ -1,6 +1,6 @@
 """Fewer passes over lognormal values: carry their constant factors to the end, and share them.
 
-Rounding changes here too, so only values with no ties are touched, and zeros stay exact.
+Only values with a density are touched, and zeros stay exact.
 """
 
 import math
@@ -8,21 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from mcdsl._graph.node import LEAF, Node, constant, cost, ordered, rewrite
+from mcdsl._graph.node import LEAF, Node, constant
 from mcdsl._graph.ops import apply, make
 from mcdsl._graph.rewriting.reordering import is_moderate
 from mcdsl._graph.rewriting.simplify import simplified, with_number
 
 # Within these, neither the factor nor what it multiplies can overflow.
 _STEEPEST, _FARTHEST = 10.0, 50.0
-
-
-def factored(roots: list[Node]) -> list[Node]:
-    """Simplified `roots` in a cheaper form, or as they are."""
-    if not any(node.op.name == "exp" for node in ordered(roots)):
-        return roots
-    candidate = rewrite(roots, _Factoring().rule)
-    return candidate if cost(candidate) < cost(roots) else roots
 
 
 def _folded(function: np.ufunc, *args: Any) -> Node:
@@ -37,7 +29,7 @@ def _split(node: Node, name: str, neutral: float) -> tuple[Node, float]:
     return (operand, float(number)) if operand and node.op.name == name else (node, neutral)
 
 
-class _Factoring:
+class Factoring:
     def __init__(self) -> None:
         self.exponentials: dict[tuple[Node, float], Node] = {}
         # Values with a density, and those that may also be exactly 0.

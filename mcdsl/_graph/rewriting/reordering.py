@@ -1,7 +1,6 @@
 """Fewer passes over wide Gaussian values: reduce them early, and join their linear maps.
 
-These rewrites change rounding, which could tip a tie. So they apply only to what is built from
-normal noise by linear steps and exponentials, where a tie has probability zero.
+They apply only to what is built from noise by linear steps and exponentials.
 """
 
 import math

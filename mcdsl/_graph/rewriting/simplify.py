@@ -12,6 +12,20 @@ from mcdsl._graph.rewriting.reordering import is_moderate, reordered
 _CLIP = Op("clip", np.clip, "elementwise")
 
 
+def exactly_simplified(node: Node) -> Node:
+    """`node` in a cheaper form that gives the same bits, where there is one."""
+    operand, number = with_number(node)
+    if operand is None or node.dtype != np.float64:
+        return node
+    name = node.op.name
+    if name in ("maximum", "minimum") and not np.isnan(number):
+        ends = (number, np.inf) if name == "maximum" else (-np.inf, number)
+        return make(_CLIP, operand, *(constant(float(end)) for end in ends))
+    if name == "multiply" and number == 1:
+        return operand
+    return node
+
+
 def simplified(node: Node) -> Node:
     """`node`, whose arguments are already simplified, in a cheaper form where there is one."""
     if node.dtype != np.float64 or not node.args:
@@ -20,9 +34,6 @@ def simplified(node: Node) -> Node:
     if operand is None:
         return reordered(node)
     name = node.op.name
-    if name in ("maximum", "minimum") and not np.isnan(number):
-        ends = (number, np.inf) if name == "maximum" else (-np.inf, number)
-        return make(_CLIP, operand, *(constant(float(end)) for end in ends))
     if name in ("add", "subtract") and number == 0:
         return operand
     if name == "power" and number in (1, 2, 3, 4):
@@ -33,10 +44,8 @@ def simplified(node: Node) -> Node:
         inner, factor = with_number(operand)
         foldable = inner is not None and operand.op.name in ("multiply", "negative")
         if inner is not None and foldable and is_moderate(factor) and is_moderate(number):
-            operand, number = inner, factor * number
-            node = apply(np.multiply, operand, constant(number))
-        return operand if number == 1 else node
-    return node
+            node = apply(np.multiply, inner, constant(factor * number))
+    return exactly_simplified(node)
 
 
 def with_number(node: Node) -> tuple[Node | None, Any]:

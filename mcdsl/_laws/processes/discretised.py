@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import numpy as np
 from attrs import evolve
 
 from mcdsl._errors import Note
 from mcdsl._graph.node import Node
 from mcdsl._graph.tracing.traced import Traced
 from mcdsl._laws.processes.process import Process
-from mcdsl._laws.processes.time_loop import PathLoop, TransitionLoop
+from mcdsl._laws.processes.time_loop import PathLoop
 
 TIME_STEP_BIAS = "time-step-bias"
 
@@ -31,7 +30,7 @@ class DiscretisedProcess(Process):
         return (Note(TIME_STEP_BIAS, message, doubt=False),)
 
     def _forward(self, normals: Any) -> Any:
-        return run_loop(self._loop(), normals)
+        return self._loop()(normals)
 
     def from_normal(self, normal: Any) -> Any:
         if isinstance(normal, Traced):
@@ -41,12 +40,6 @@ class DiscretisedProcess(Process):
         return evolve(self._loop(), advice=None)(normal if turn is None else turn.apply(normal))
 
     def _normals_behind(self, paths: Node) -> Node:
-        if isinstance(paths.op.function, PathLoop) and paths == self._loop().node(paths.args[0]):
+        if paths.op.loop and paths == self._loop().node(paths.args[0]):
             return paths.args[0]
         return super()._normals_behind(paths)
-
-
-def run_loop(loop: PathLoop | TransitionLoop, values: Any) -> Any:
-    if isinstance(values, Traced):
-        return Traced(loop.node(values.node))
-    return loop(np.asarray(values, dtype=float))

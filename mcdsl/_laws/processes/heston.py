@@ -7,11 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mcdsl._graph.node import Node, Op, constant, leaf
-from mcdsl._graph.ops import OPS
 from mcdsl._graph.tracing.traced import Traced, node_of, trace
 from mcdsl._laws.processes.discretised import DiscretisedProcess
 from mcdsl._laws.processes.grid import one_number
-from mcdsl._laws.processes.time_loop import WIDTH, CompiledStep, PathLoop
+from mcdsl._laws.processes.time_loop import WIDTH, PathLoop
 from mcdsl._laws.scalar import FINITE, NON_NEGATIVE, POSITIVE, Rule
 from mcdsl._types import Array, Shape
 from mcdsl._values import value_class
@@ -91,8 +90,8 @@ class Heston(DiscretisedProcess):
         inputs = [leaf(name, shape, role="state") for name, shape in _INPUTS]
         width = WIDTH if np.ndim(grid.width) else constant(grid.width)
         price, variance = trace(self._step, *inputs, width)
-        step = CompiledStep.of(inputs, [("s_next", price.node), ("v_next", variance.node)], grid)
-        return PathLoop(step, grid, (s0, v0), (2,), "Heston", _ADVICE)
+        nexts = [price.node, variance.node]
+        return PathLoop(inputs[:2], inputs[2], nexts, [s0, v0], grid, "Heston", _ADVICE)
 
     def _step(self, price: Any, v: Any, normals: Any, dt: Any) -> tuple[Any, Any]:
         _, drift, _, kappa, theta, xi, rho = self._numbers
@@ -133,22 +132,33 @@ def _next_variance(mean: Any, spread: Any, normal: Any, tilt: Any) -> list[Any]:
     shrink = a * (-2.0 * tilt)
     log_mean = a_b_squared * tilt / (1.0 + shrink) - np.log1p(shrink) * 0.5
     args = [node_of(each) for each in (draw, log_mean, half, mean, normal, tilt)]
-    both = Node(_NEAR_ZERO, args, {}, (), object)
-    return [Traced(Node(OPS["item"], [both], {"position": k}, (), np.float64)) for k in range(2)]
+    both = Traced(Node(_NEAR_ZERO, args, {}, (2,), np.float64))
+    return [both[:, 0], both[:, 1]]
+
+
+def _near_zero(half: Any, mean: Any, normal: Any, tilt: Any) -> tuple[Any, Any]:
+    """The draw and the logarithm of `_next_variance`, where V is zero or exponential."""
+    from scipy.special import ndtr
+
+    odds = half + 0.5
+    scale = mean * odds
+    draw = np.maximum(-np.log(ndtr(-normal) * odds), 0.0) * scale
+    return draw, np.log1p(mean * tilt / np.maximum(1.0 - scale * tilt, 0.0))
 
 
 def redraw_near_zero(
     draw: Array, log_mean: Array, half: Array, mean: Array, normal: Array, tilt: Any
-) -> tuple[Array, Array]:
+) -> Array:
     """Put the exponential law in place for the draws that need it. It is too slow to do for all."""
-    from scipy.special import ndtr
-
-    draw, log_mean, near = draw.copy(), log_mean.copy(), np.flatnonzero(half > _SWITCH / 2)
-    odds, mean, tilt = half[near] + 0.5, mean[near], np.ravel(tilt[:1] if np.ndim(tilt) else tilt)
-    scale = mean * odds
-    draw[near] = np.maximum(-np.log(ndtr(-normal[near]) * odds), 0.0) * scale
-    log_mean[near] = np.log1p(mean * tilt / np.maximum(1.0 - scale * tilt, 0.0))
-    return draw, log_mean
+    both, near = np.array([draw, log_mean]), np.flatnonzero(half > _SWITCH / 2)
+    tilt = np.ravel(tilt[:1] if np.ndim(tilt) else tilt)
+    both[0, near], both[1, near] = _near_zero(half[near], mean[near], normal[near], tilt)
+    return both.T
 
 
-_NEAR_ZERO = Op("redraw_near_zero", redraw_near_zero, "fresh", cost=10.0)
+def _redrawn_for_all(draw: Any, log_mean: Any, half: Any, *others: Any) -> Any:
+    pairs = zip(_near_zero(half, *others), (draw, log_mean), strict=True)
+    return np.stack([np.where(half > _SWITCH / 2, *pair) for pair in pairs], axis=1)
+
+
+_NEAR_ZERO = Op("redraw_near_zero", redraw_near_zero, "fresh", 5.0, expansion=_redrawn_for_all)

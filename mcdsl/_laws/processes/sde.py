@@ -16,10 +16,10 @@ from mcdsl._laws.processes.coefficients import (
     require_coefficient,
 )
 from mcdsl._laws.processes.correlation import Mixing, correlation_matrix
-from mcdsl._laws.processes.discretised import DiscretisedProcess, run_loop
+from mcdsl._laws.processes.discretised import DiscretisedProcess
 from mcdsl._laws.processes.process import Diffusion
 from mcdsl._laws.processes.schemes import Equation
-from mcdsl._laws.processes.time_loop import CompiledStep, PathLoop, TransitionLoop, split_off_noise
+from mcdsl._laws.processes.time_loop import PathLoop, TransitionLoop, run_loop
 from mcdsl._laws.scalar import numeric
 from mcdsl._types import Array, Shape
 from mcdsl._values import spell, value_class
@@ -129,10 +129,8 @@ class SDE(DiscretisedProcess):
     def _loop(self) -> PathLoop:
         equation = self._equation()[0]
         after = equation.milstein() if self.scheme == "milstein" else equation.euler()
-        after, preparation = split_off_noise(after, equation.normals)
-        step = CompiledStep.of([equation.state, equation.normals], [("x_next", after)], self._grid)
-        starts, drivers = (self._start,), equation.drivers
-        return PathLoop(step, self._grid, starts, drivers, "SDE", _ADVICE, preparation)
+        states, starts = [equation.state], [self._start]
+        return PathLoop(states, equation.normals, [after], starts, self._grid, "SDE", _ADVICE)
 
     def _diffusion(self) -> Diffusion:
         self._equation()
@@ -149,10 +147,9 @@ class SDE(DiscretisedProcess):
         (spreads,) = self._probe.values([equation.diffusion], self._probe.times[0])
         if self.scheme != "euler" or equation.is_matrix or singular or not np.all(spreads):
             raise NotImplementedError
-        after = leaf("x_next", self._state_shape, role="state")
+        after = leaf("x_after", self._state_shape, role="state")
         node = equation.euler_inverse(after)[density]
-        step = CompiledStep.of([equation.state, after], [("result", node)], self._grid)
-        loop = TransitionLoop(step, self._grid, self._start, node.shape, _NO_DENSITY)
+        loop = TransitionLoop(equation.state, after, node, self._start, self._grid, _NO_DENSITY)
         return run_loop(loop, paths)
 
     def _normals(self, paths: Any) -> Any:

@@ -33,8 +33,7 @@ def holds_function(thing: Any) -> bool:
 
 def calls_as_it_is(kernel: Kernel) -> bool:
     """Whether the kernel calls a function that may be slow, or whose globals may be edited."""
-    is_opaque = any(name.startswith("opaque") for name in kernel.program.namespace)
-    return is_opaque or any(holds_function(s) for s in kernel.supplies if isinstance(s, Law))
+    return kernel.is_opaque or any(holds_function(s) for s in kernel.supplies if isinstance(s, Law))
 
 
 def _thinned(thing: Any) -> Any:
