@@ -3,11 +3,13 @@
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator, Sequence
+from types import MethodType
 from typing import Any, TypeVar
 
 from attrs import frozen
 
 from mcdsl._graph.node import Node, substitute
+from mcdsl._values import Value, is_sympy
 
 _T = TypeVar("_T")
 
@@ -65,6 +67,17 @@ def is_library_code(function: Any) -> bool:
     """Whether it is ours, though it may be the method of a law that holds a user's function."""
     owner = type(function.__self__) if hasattr(function, "__self__") else function
     return str(getattr(owner, "__module__", "")).startswith("mcdsl.")
+
+
+def runs_users_code(thing: Any) -> bool:
+    """Whether a function, a law or a law's method is the user's own, or holds one that is."""
+    thing = thing.__self__ if isinstance(thing, MethodType) else thing
+    if isinstance(thing, Value):
+        args, keywords = thing._arguments()
+        return not is_library_code(type(thing)) or runs_users_code([*args, *keywords.values()])
+    if isinstance(thing, list | tuple):
+        return any(map(runs_users_code, thing))
+    return callable(thing) and not is_sympy(thing) and not is_library_code(thing)
 
 
 def as_written(roots: Sequence[Node]) -> list[Node]:

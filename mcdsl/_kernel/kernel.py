@@ -81,7 +81,8 @@ class Worker:
                 for gauge, values in zip(kernel.gauges, gauged, strict=True)
             }
             # The moments come last, since they overwrite the rows.
-            moments = measure(rows, count, kernel.columns, watched and start < WATCHED_UNITS)
+            keep_tail = watched and start < WATCHED_UNITS
+            moments = measure(rows, count, kernel.columns, keep_tail, first=start == 0)
             if moments is None:
                 raise FunctionError(self._describe_non_finite(rows, start))
         return Tally({MOMENTS: moments, **measured})

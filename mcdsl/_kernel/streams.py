@@ -1,9 +1,11 @@
 """Random streams, each spawned from the seed and a place in the run."""
 
+import hashlib
+
 import numpy as np
 from attrs import frozen
 
-STREAM_VERSION = 1
+STREAM_VERSION = 2
 """Rises whenever a seed would give other draws, so that saved runs are continued validly."""
 
 
@@ -21,3 +23,14 @@ class Stream:
         return np.random.Generator(
             np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=key))
         )
+
+    def restart(self, rng: np.random.Generator, index: int) -> None:
+        """Give an SFC64 generator a stream of its own, far sooner than a new one is made."""
+        place = f"{self.seed:x} {self.path} {index}".encode()
+        words = np.frombuffer(hashlib.blake2b(place, digest_size=32).digest(), "<u8")
+        rng.bit_generator.state = {
+            "bit_generator": "SFC64",
+            "state": {"state": words},
+            "has_uint32": 0,
+            "uinteger": 0,
+        }

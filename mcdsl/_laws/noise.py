@@ -27,22 +27,35 @@ def has_vector_tan() -> bool:
 
 
 def fill_noise(kind: str, rng: np.random.Generator, block: Array) -> None:
-    """Fill a block made by `allocate`."""
-    values = block.reshape(-1, order="F")
+    """Fill a block made by `allocate`, or some adjacent draws of one, with the same values."""
+    draws = len(block)
+    rows = np.reshape(block.T, (-1, draws), copy=False) if block.size else np.empty((0, draws))
+    is_wide = len(rows) >= _FEWEST_COORDINATES_FOR_SINGLES and rows.size >= _FEWEST_FOR_BOX_MULLER
+    if kind == "normal" and is_wide and draws % 2 == 0 and draws <= _TILE:
+        for first in range(0, len(rows), _TILE // draws):
+            _single_box_muller(rng, rows[first : first + _TILE // draws])
+    elif draws >= _FEWEST_FOR_BOX_MULLER:
+        for row in rows:
+            _fill_vector(kind, rng, row)
+    else:
+        values = np.empty(rows.size)
+        _fill_vector(kind, rng, values)
+        rows[...] = values.reshape(rows.shape)
+
+
+def _fill_vector(kind: str, rng: np.random.Generator, values: Array) -> None:
     if kind == "uniform":
         rng.random(out=values)
         # The generator can give 0, whose quantile may be infinite.
         if not values.all():
             values[values == 0] = 2**-53
         return
-    wide = len(values) >= _FEWEST_COORDINATES_FOR_SINGLES * len(block)
-    if len(values) < _FEWEST_FOR_BOX_MULLER or not (wide or has_vector_tan()):
+    if len(values) < _FEWEST_FOR_BOX_MULLER or not has_vector_tan():
         rng.standard_normal(out=values)
         return
-    method = _single_box_muller if wide else _box_muller
     paired = len(values) - len(values) % 2
     for start in range(0, paired, _TILE):
-        method(rng, values[start : min(start + _TILE, paired)])
+        _box_muller(rng, values[start : min(start + _TILE, paired)])
     if paired < len(values):
         values[-1] = rng.standard_normal()
 
@@ -89,7 +102,7 @@ def _box_muller(rng: np.random.Generator, values: Array) -> None:
     np.subtract(scale, radius, radius)
 
 
-def _single_box_muller(rng: np.random.Generator, values: Array) -> None:
+def _single_box_muller(rng: np.random.Generator, rows: Array) -> None:
     """Box–Muller in single precision, for paths and long vectors.
 
     Each normal is right to about 1e-6, and their moments to 1e-7, which no run of wide random
@@ -97,8 +110,7 @@ def _single_box_muller(rng: np.random.Generator, values: Array) -> None:
     """
     if not hasattr(_scratch, "singles"):
         _scratch.singles = [allocate(_TILE // 2, (), np.float32) for _ in range(3)]
-    half = len(values) // 2
-    radius, angle, cosine = (tile[:half] for tile in _scratch.singles)
+    radius, angle, cosine = (tile[: rows.size // 2] for tile in _scratch.singles)
     _random_cells(rng, radius, angle, angle_bits=_SINGLE_ANGLE_BITS)
     # The largest cells round up to 2^32, and must not give a radius of 0.
     radius *= 2**-32 * (1 - 2**-24)
@@ -120,4 +132,5 @@ def _single_box_muller(rng: np.random.Generator, values: Array) -> None:
         np.sin(angle, angle)
         cosine *= radius
         angle *= radius
-    values[:half], values[half:] = cosine, angle
+    half = rows.shape[1] // 2
+    rows[:, :half], rows[:, half:] = cosine.reshape(-1, half), angle.reshape(-1, half)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from attrs import evolve, field, frozen
 
+from mcdsl._estimate.readout.subject import Control, Subject
 from mcdsl._graph.backends.numpy_code import generate
 from mcdsl._graph.backends.protocol import Backend, Routine
 from mcdsl._graph.node import Node, cost, evaluate, has_opaque, ordered, substitute
@@ -18,7 +19,7 @@ from mcdsl._kernel.kernel import Kernel
 from mcdsl._laws.base import Noise
 from mcdsl._laws.inputs import fixed_rng
 from mcdsl._limits import check_limit
-from mcdsl._plan.plan import Control, Plan, require_real
+from mcdsl._plan.plan import Plan, require_real
 from mcdsl._plan.sampling import Combination, Image, Sampling
 from mcdsl._plan.watch import ImageValues, Watch
 from mcdsl._types import Array
@@ -187,6 +188,29 @@ def _combination(deviation: Node, offset: Array, shape: tuple[int, ...]) -> Node
     if shape:
         return build(lambda each: each[:, None] * offset[:, 0], deviation)
     return build(operator.mul, deviation, float(offset[0, 0]))
+
+
+def subject_of(plan: Plan, unit: Unit) -> Subject:
+    return Subject(
+        label=plan.label,
+        layout=plan.layout,
+        laws=plan.inputs.laws,
+        integrand=tuple(plan.integrand.nodes),
+        controls=plan.controls,
+        stored=unit.controls,
+        points=plan.points,
+        columns=unit.columns,
+        parts=tuple(part.node for part in unit.parts),
+        feeds={feed.leaf: feed.supply for feed in unit.sampling.feeds},
+        images=tuple(image.draws for image in unit.sampling.images),
+        weighted=unit.sampling.weighted,
+        averaged=unit.sampling.combination is None,
+        cost=unit.cost,
+        probe=unit.sampling.probe,
+        plain_std=plan.plain_std,
+        checks=plan.checks,
+        probed=unit.probed,
+    )
 
 
 def lower(plan: Plan, unit: Unit, backend: Backend = generate) -> Kernel:

@@ -1,15 +1,16 @@
 """The slots of a plan. A stage rewrites some; the compiler reads them all and knows no stage."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from attrs import evolve, field, frozen
 
 from mcdsl._errors import FunctionError, Note, PipelineError
 from mcdsl._estimate.reading import Reading
+from mcdsl._estimate.readout.subject import Check
+from mcdsl._estimate.readout.subject import Control as Control
 from mcdsl._estimate.summary import Layout
-from mcdsl._expectation import Expectation
 from mcdsl._graph.node import Node, evaluate
 from mcdsl._graph.tracing.capture import Values
 from mcdsl._kernel.points import Points
@@ -24,29 +25,6 @@ if TYPE_CHECKING:
     from mcdsl._pipeline.pipeline import Stage
 
 
-@frozen(eq=False)
-class Control:
-    """A function of the draw with a known mean.
-
-    Attributes:
-        probes: its values on the inputs' fixed draws.
-        fitting: "fit" on the whole sample, still awaiting a "pilot", or "fixed".
-        offset: a coefficient of shape (outputs, size) that the kernel applies itself. A fitted
-            coefficient adds to it.
-        inspect: sees the control's sample means before they are used, and may object.
-        mean_is_given: whether the mean is the user's word, which the draws may contradict.
-    """
-
-    label: str
-    node: Node
-    probes: Array
-    mean: Expectation
-    fitting: Literal["fit", "pilot", "fixed"] = "fit"
-    offset: Array | None = None
-    inspect: Callable[[Array], None] | None = None
-    mean_is_given: bool = True
-
-
 @frozen(eq=False, kw_only=True)
 class Plan:
     """An estimator, as slots. Graphs in `integrand` and `controls` are over the inputs' leaves.
@@ -56,6 +34,7 @@ class Plan:
         target: turns the reading of the mean into that of a function of the mean.
         plain_std: gives plain Monte Carlo's spread from the mean, where the integrand was replaced.
         estimator: builds the estimator, where it is more than one term.
+        checks: the stages' own checks of the reading.
         watches: what is measured beside the moments.
         stages: the stages that made the plan, which would make it again.
         steps: the estimator in words, a line or more for each stage.
@@ -70,6 +49,7 @@ class Plan:
     target: Callable[[Reading], Reading] | None = None
     plain_std: Callable[[Array], Array] | None = None
     estimator: Callable[["Plan"], Estimator] | None = None
+    checks: tuple[Check, ...] = ()
     watches: tuple[Watch, ...] = ()
     stages: tuple["Stage", ...] = ()
     steps: tuple[str, ...] = ()

@@ -29,7 +29,7 @@ def _either_form(request, monkeypatch):
 def test_wide_draws_are_normal_and_paired_independently():
     values = draw_noise(Noise("normal", (64,)), np.random.default_rng(1), 4096)
     assert stats.kstest(values.ravel(), "norm").pvalue > FALSE_ALARM
-    squares = np.square(values[:, :32]) + np.square(values[:, 32:])
+    squares = np.square(values[:2048]) + np.square(values[2048:])
     assert stats.kstest(squares.ravel(), stats.chi2(2).cdf).pvalue > FALSE_ALARM
 
 
@@ -37,7 +37,7 @@ def test_wide_draws_are_normal_and_paired_independently():
 def test_no_cell_gives_an_exact_zero():
     angles = (np.arange(4)[:, None] * 2**30 + np.arange(-2048, 2048)).ravel() % 2**32
     for radius in (2**12, 2**31 + 12345, 2**32 - 1):
-        values = np.empty(2 * len(angles))
+        values = np.empty((1, 2 * len(angles)))
         base_noise._single_box_muller(Words(radius, angles), values)
         assert np.isfinite(values).all()
         assert values.all()

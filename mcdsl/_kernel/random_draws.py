@@ -1,0 +1,103 @@
+"""Random points. The seed and the source alone decide each unit's draw.
+
+The size of a block depends on what is computed, so the random numbers come in chunks of their own,
+whose edges depend only on the source. A chunk is always drawn whole. The first ones are short, so
+that a short run draws little more than it uses.
+"""
+
+import functools
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+
+from mcdsl._graph.blocks import allocate
+from mcdsl._graph.written import runs_users_code
+from mcdsl._kernel.streams import Stream
+from mcdsl._laws.base import Law, Noise
+from mcdsl._laws.noise import fill_noise
+from mcdsl._types import Array
+
+Supply = Noise | Law | None
+"""What fills one input of a kernel: base noise, a law's sampler, or None for the points' own."""
+
+# Changing any of these changes the draws, and so STREAM_VERSION.
+_MOST_UNITS, _MOST_VALUES_OF_AN_INPUT, _MOST_VALUES = 2**16, 2**18, 2**20
+_FEWEST_VALUES_OF_AN_INPUT = 2**12
+# A user's sampler may be a costly simulator, of whose work at most an eighth is left over.
+_USERS_CHUNKS = (16, 2**14, 8)
+_KEPT_CHUNKS = 3
+
+
+def fill_at_random(
+    supplies: Sequence[Supply], inputs: Sequence[Array], rng: np.random.Generator
+) -> None:
+    for supply, block in zip(supplies, inputs, strict=True):
+        if isinstance(supply, Noise):
+            fill_noise(supply.kind, rng, block)
+        elif supply is not None:
+            np.copyto(block, supply.sample(rng, len(block)), casting="same_kind")
+
+
+def _power_of_two_below(number: int) -> int:
+    return 1 << max(number.bit_length() - 1, 0)
+
+
+class RandomDraws:
+    """Fills the inputs of any units. Threads share it."""
+
+    def __init__(self, supplies: Sequence[Supply], stream: Stream) -> None:
+        self._places = [place for place, supply in enumerate(supplies) if supply is not None]
+        self._supplies = [supplies[place] for place in self._places]
+        self._samplers = [supply for supply in supplies if isinstance(supply, Law)]
+        self._stream = stream
+        self._local = threading.local()
+        self._like: list[Array] = []
+        self._kept = functools.lru_cache(_KEPT_CHUNKS)(self._chunk)
+
+    def __call__(self, inputs: Sequence[Array], start: int) -> Array:
+        units, ours = len(inputs[0]), [inputs[place] for place in self._places]
+        self._like = self._like or [each[:0].copy() for each in ours]
+        done = 0
+        while ours and done < units:
+            length = self._length_at(start + done)
+            skipped = (start + done) % length
+            taken = min(length - skipped, units - done)
+            parts = [each[done : done + taken] for each in ours]
+            if taken == length:
+                self._draw(parts, start + done)
+            else:
+                for part, chunk in zip(parts, self._kept(start + done - skipped), strict=True):
+                    part[...] = chunk[skipped : skipped + taken]
+            done += taken
+        return np.array([units])
+
+    @functools.cached_property
+    def _lengths(self) -> tuple[int, int, int]:
+        """The shortest and the longest chunk, and how many chunks double the units until then."""
+        sizes = [max(int(np.prod(each.shape[1:])), 1) for each in self._like]
+        most = min(_MOST_UNITS, _MOST_VALUES_OF_AN_INPUT // max(sizes), _MOST_VALUES // sum(sizes))
+        least, steps = _FEWEST_VALUES_OF_AN_INPUT * len(sizes) // sum(sizes), 2
+        if any(map(runs_users_code, self._samplers)):
+            least, most, steps = _USERS_CHUNKS[0], min(most, _USERS_CHUNKS[1]), _USERS_CHUNKS[2]
+        return _power_of_two_below(least), _power_of_two_below(most), steps
+
+    def _length_at(self, unit: int) -> int:
+        least, most, steps = self._lengths
+        return min(max(_power_of_two_below(unit) // steps, least), most)
+
+    def _chunk(self, first: int) -> list[Array]:
+        length = self._length_at(first)
+        chunk = [allocate(length, each.shape[1:], each.dtype) for each in self._like]
+        self._draw(chunk, first)
+        return chunk
+
+    def _draw(self, chunk: Sequence[Array], first: int) -> None:
+        if self._samplers:
+            # A sampler may spawn generators, which takes a seed sequence.
+            rng = self._stream.generator(first)
+        else:
+            if not hasattr(self._local, "rng"):
+                self._local.rng = np.random.Generator(np.random.SFC64(0))
+            self._stream.restart(rng := self._local.rng, first)
+        fill_at_random(self._supplies, chunk, rng)
