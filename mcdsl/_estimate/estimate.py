@@ -14,6 +14,7 @@ from mcdsl._estimate.doubts import doubts, variance_ratio
 from mcdsl._estimate.history import History
 from mcdsl._estimate.intervals import interval
 from mcdsl._estimate.summary import FittedControl, Layout, Summary
+from mcdsl._types import Array
 
 _MOST_PRINTED_OUTPUTS = 20
 
@@ -72,6 +73,21 @@ class Estimate:
     def names(self) -> tuple[str, ...] | None:
         """The names of the outputs, if they have any."""
         return self._layout.names
+
+    @property
+    def backend(self) -> str:
+        """The back end that ran, such as "numpy"; "native | numpy" where both had a part."""
+        used = {name for part in self._history.parts for name in part.backend.split(" | ")}
+        return " | ".join(sorted(used))
+
+    @property
+    def _covariance(self) -> Array | None:
+        """That of the flat outputs' errors. A file of format version 1 does not hold it."""
+        if (correlation := self._history.correlation) is None:
+            return None
+        with np.errstate(all="ignore"):
+            scales = np.outer(self._summary.stderr, self._summary.stderr)
+            return np.where(correlation == 0, 0.0, correlation * scales)
 
     @property
     def variance(self) -> Any:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Self
 
+import numpy as np
 from attrs import evolve, frozen
 
 from mcdsl._errors import Note
@@ -29,6 +30,15 @@ class Part:
     lap: int
     summary: Summary
     notes: tuple[Note, ...] = ()
+    backend: str = "numpy"
+
+
+@frozen(eq=False)
+class Look:
+    """The outputs' errors after a round that ended with so many units."""
+
+    units: int
+    stderr: Array
 
 
 @frozen(eq=False)
@@ -50,6 +60,8 @@ class State:
         goal: the fields of the goal that the run was after.
         reached: whether it ended because of that goal, rather than the clock or Ctrl-C.
         targets: the units that each term is to reach in the round under way, if one is.
+        looks: the errors of the latest rounds, where the stopping policy needs them.
+        earlier_correlation: that of the pool of all parts but the last.
     """
 
     stream_version: int
@@ -62,6 +74,8 @@ class State:
     reached: bool
     accounts: tuple[SavedAccount, ...]
     targets: tuple[int, ...] | None
+    looks: tuple[Look, ...] = ()
+    earlier_correlation: Array | None = None
 
 
 @frozen(eq=False, kw_only=True)
@@ -72,6 +86,9 @@ class History:
         observed: whether the draws are the rows of Data, which no seed changes.
         curved: whether each part has a bias of order 1/n, which pooling does not shrink.
         picked: which of the run's flat outputs these are, if not all.
+        correlation: between the errors of the pool's outputs, if known. One matrix for each part
+            would grow without limit.
+        notes: doubts that the parts estimate the same thing.
     """
 
     target: Fingerprint
@@ -80,6 +97,8 @@ class History:
     curved: bool = False
     picked: tuple[int, ...] | None = None
     state: State | None = None
+    correlation: Array | None = None
+    notes: tuple[Note, ...] = ()
 
     @property
     def laps(self) -> set[tuple[int, int]]:
@@ -87,9 +106,11 @@ class History:
 
     def pick(self, positions: Array) -> Self:
         before = self.picked or range(len(self.parts[0].summary.value))
+        whole = self.correlation
         return evolve(
             self,
             parts=tuple(evolve(part, summary=part.summary.pick(positions)) for part in self.parts),
             picked=tuple(before[place] for place in positions),
             state=None,
+            correlation=None if whole is None else whole[np.ix_(positions, positions)],
         )

@@ -7,9 +7,10 @@ large values, and so bias the pool.
 from collections.abc import Sequence
 
 import numpy as np
+from attrs import evolve
 
 from mcdsl._errors import Note
-from mcdsl._estimate.history import Part
+from mcdsl._estimate.history import History
 from mcdsl._estimate.summary import Summary
 from mcdsl._types import Array
 
@@ -25,13 +26,33 @@ def pool(summaries: Sequence[Summary]) -> Summary:
         return _Pool(summaries).summary()
 
 
-def pooled_notes(parts: Sequence[Part], curved: bool) -> list[Note]:
+def pooled_history(histories: Sequence[History]) -> History:
+    """The history of the pool of independent runs, with the target of the first."""
+    known = [each.correlation for each in histories if each.correlation is not None]
+    correlation = None
+    if len(known) == len(histories):
+        summaries = [pool([part.summary for part in each.parts]) for each in histories]
+        with np.errstate(all="ignore"):
+            correlation = _Pool(summaries).correlation(known)
+    return evolve(
+        histories[0],
+        parts=tuple(part for each in histories for part in each.parts),
+        curved=any(each.curved for each in histories),
+        notes=tuple(dict.fromkeys(note for each in histories for note in each.notes)),
+        correlation=correlation,
+        state=None,
+    )
+
+
+def pooled_notes(history: History) -> list[Note]:
     """The parts' own notes, one of each code, and any doubt about pooling them."""
+    parts = history.parts
     if len(parts) == 1:
-        return list(parts[0].notes)
+        return [*parts[0].notes, *history.notes]
     notes = list({note.code: note for part in parts for note in part.notes}.values())
+    notes += history.notes
     units = sum(part.summary.units for part in parts)
-    if curved and _UNITS_FOR_EACH_PART * len(parts) ** 2 > units:
+    if history.curved and _UNITS_FOR_EACH_PART * len(parts) ** 2 > units:
         message = (
             f"Delta and fitted controls leave a small bias in each of these {len(parts):,} runs, "
             "and pooling does not shrink it. Pool fewer, longer runs, or use resume=."
@@ -103,12 +124,28 @@ class _Pool:
             low=self["low"].min(axis=0),
             high=self["high"].max(axis=0),
             carriers=carriers,
+            rate=self["rate"].min(axis=0),
             tail=(carried * self["tail"]).sum(axis=0),
             evaluations=sum(each.evaluations for each in self.summaries),
             units=sum(each.units for each in self.summaries),
             weighted=self.weighted,
             **self._bounded(),
         )
+
+    def correlation(self, correlations: Sequence[Array]) -> Array:
+        """Covariances add up as variances do, so each run counts by its share of each error."""
+        unseen = np.maximum(self["unseen_below"], self["unseen_above"])
+        errors = self.weights * self["stderr"] * np.where(unseen > 0, _ERRORS_FOR_UNSEEN, 1)
+        within = np.nan_to_num(np.sqrt(self.units - 1) * self["plain_std"])
+        within = np.where(self.plain, within, errors)
+        between = self.plain * np.sqrt(self.units) * (self["value"] - self.mean("value"))
+        total = _norm(np.vstack([within, between]))
+        within, between = (np.nan_to_num(each / total) for each in (within, between))
+        pooled: Array = between.T @ between
+        for shares, each in zip(within, correlations, strict=True):
+            pooled += np.outer(shares, shares) * each
+        np.fill_diagonal(pooled, 1)
+        return pooled.clip(-1, 1)
 
     @staticmethod
     def _spread(within: Array, gaps: Array, counts: Array) -> Array:

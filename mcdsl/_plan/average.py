@@ -3,21 +3,19 @@
 import math
 from collections.abc import Sequence
 
-from mcdsl._errors import ArgumentError, FunctionError
+from mcdsl._errors import ArgumentError
 from mcdsl._estimate.reading import Reading
 from mcdsl._estimate.readout.mean import read
 from mcdsl._kernel.accumulators.tally import Tally
 from mcdsl._kernel.kernel import Kernel
 from mcdsl._plan.estimator import Estimator
-from mcdsl._plan.goal import GREATEST_GROWTH, Goal
+from mcdsl._plan.goal import Goal
 from mcdsl._plan.lowering import lower, unit_of
 from mcdsl._plan.plan import Plan
 
 _FIRST_ROUND = 4096
 _FIRST_ROUND_NANOSECONDS = 2e7
 _SMALLEST_FIRST_ROUND = 1024
-_LEAST_EVEN_GROWTH, _GREATEST_EVEN_GROWTH = 1.4, 4.0
-_PATIENCE_WITHOUT_A_READING = 2**24
 
 
 def estimator_of(plan: Plan) -> Estimator:
@@ -32,6 +30,7 @@ class Average:
         self.unit = unit_of(plan)
         self._kernel = lower(plan, self.unit)
         self._last: tuple[Tally, Reading] | None = None
+        self.error_is_rough = plan.points.replicated
 
     @property
     def evaluations_per_unit(self) -> int:
@@ -64,37 +63,22 @@ class Average:
             )
         return points.round_down(min(evaluations // each, points.capacity or evaluations))
 
-    def targets(self, totals: Sequence[Tally], goal: Goal) -> tuple[int, ...] | None:
+    def targets(self, totals: Sequence[Tally], goal: Goal, growth: float) -> tuple[int, ...] | None:
         points = self.plan.points
         done = totals[0].units if totals else 0
         cap = points.capacity if goal.n is None else self.units_within(goal.n)
-        affordable = int(_FIRST_ROUND_NANOSECONDS / self.unit.cost)
-        first = points.round_up(max(_SMALLEST_FIRST_ROUND, min(_FIRST_ROUND, affordable)))
-        if cap is not None and (points.capacity or not goal.has_tolerance):
+        if cap is not None and (points.capacity or growth == math.inf):
             wanted = cap
-        elif done < first:
-            wanted = first
-        elif (growth := self._growth(totals, goal)) is None:
+        elif done < (opening := self._opening()):
+            wanted = opening
+        elif growth == 1:
             return None
         else:
             wanted = points.round_up(max(math.ceil(done * growth), done + 1))
         wanted = min(wanted, cap or wanted)
         return (wanted,) if wanted > done else None
 
-    def _growth(self, totals: Sequence[Tally], goal: Goal) -> float | None:
-        if not goal.has_tolerance:
-            return 2.0
-        try:
-            summary = self.read(totals).summary
-        except FunctionError:
-            # A group may still be empty, or Delta undefined for want of hits.
-            if totals[0].units >= _PATIENCE_WITHOUT_A_READING:
-                raise
-            return 2.0
-        growth = goal.growth(summary)
-        if growth is not None and self.plan.points.replicated:
-            # The error of even points falls as 1/n or so: a fourfold step is safe while far off.
-            if growth > 0.75 * GREATEST_GROWTH:
-                return _GREATEST_EVEN_GROWTH
-            return min(max(math.cbrt(growth) / 2, _LEAST_EVEN_GROWTH), _GREATEST_EVEN_GROWTH)
-        return growth
+    def _opening(self) -> int:
+        """The fewest units whose error is worth judging."""
+        affordable = int(_FIRST_ROUND_NANOSECONDS / self.unit.cost)
+        return self.plan.points.round_up(max(_SMALLEST_FIRST_ROUND, min(_FIRST_ROUND, affordable)))

@@ -1,4 +1,4 @@
-"""Estimators: a plan compiled, with the rule for how far to run it and how to read it."""
+"""Estimators: a plan compiled, with the rules for sharing out its work and for reading it."""
 
 from collections.abc import Sequence
 from typing import Protocol
@@ -10,7 +10,7 @@ from mcdsl._plan.goal import Goal
 
 
 class Schedule(Protocol):
-    """An estimator as the engine sees it: a sum of independent terms, usually just one."""
+    """A run as the driver sees it: rounds of work on independent terms, usually just one."""
 
     def kernel(self, term: int) -> Kernel: ...
 
@@ -18,6 +18,24 @@ class Schedule(Protocol):
         """The units that each term should have after the next round, or None to stop."""
 
 
-class Estimator(Schedule, Protocol):
+class Estimator(Protocol):
+    """A sum of independent terms. The stopping policy says how far to run it.
+
+    The `rate` of its reading's summary states how fast its error falls.
+
+    Attributes:
+        error_is_rough: whether its error rests on a few independent numbers, however long the run.
+    """
+
+    error_is_rough: bool
+
+    def kernel(self, term: int) -> Kernel: ...
+
+    def targets(self, totals: Sequence[Tally], goal: Goal, growth: float) -> tuple[int, ...] | None:
+        """Each term's units after about `growth` times the work so far, within `goal.n`.
+
+        With a `growth` of 1 it does only what a reading needs. None says that it has no more to do.
+        """
+
     def read(self, totals: Sequence[Tally]) -> Reading:
-        """The reading of the plan's target, from each term's moments so far."""
+        """The reading of the plan's target, from each term's tally so far."""

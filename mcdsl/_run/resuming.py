@@ -2,47 +2,34 @@
 
 from __future__ import annotations
 
-import functools
 import json
 import math
-import time
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from attrs import define, evolve, field
+from attrs import evolve
 
 from mcdsl._errors import SavedRunError
 from mcdsl._estimate.estimate import Estimate
-from mcdsl._estimate.history import Part, State
-from mcdsl._expectation import Expectation
-from mcdsl._kernel.kernel import Kernel
+from mcdsl._estimate.history import History, Part, State
 from mcdsl._kernel.streams import STREAM_VERSION, Stream
 from mcdsl._plan.average import estimator_of
 from mcdsl._plan.context import Context
-from mcdsl._plan.estimator import Estimator
 from mcdsl._plan.goal import Goal
 from mcdsl._plan.phases import Phase
-from mcdsl._plan.plan import Plan
 from mcdsl._plan.planning import make_plan, require_source, target_plan
 from mcdsl._run.driver import pilots_on
 from mcdsl._run.executors.threads import Runner
 from mcdsl._run.ledger import Ledger
+from mcdsl._run.start import Start
 from mcdsl._run.stopping.pacing import affordable_budget
-from mcdsl._run.stopping.policy import Stopping
-from mcdsl._store.fingerprints.marks import Fingerprint, Marks, are_identical
-from mcdsl._store.fingerprints.of_kernel import (
-    PROBE_UNITS,
-    calls_as_it_is,
-    kernel_marks,
-    settings_of,
-)
+from mcdsl._store.fingerprints.marks import are_identical
 from mcdsl._store.fingerprints.of_target import Allowance, fingerprint, technique_marks
 
 if TYPE_CHECKING:
     from mcdsl._pipeline.pipeline import Stage
 
 MAIN_STREAM, PILOT_STREAM = 0, 1
-_ROUNDS = "errors of the latest rounds"
 _PROBING_SECONDS = 0.25
 _PROBING_SECONDS_TO_COMPARE = 2.0
 _PROBING_SHARE = 0.02
@@ -50,54 +37,6 @@ _PROBING_SHARE = 0.02
 
 def stream_of(seed: int, lap: int, purpose: int) -> Stream:
     return Stream(seed, (2 * lap + purpose,))
-
-
-@define(kw_only=True)
-class Start:
-    """A planned run, before its next block.
-
-    Attributes:
-        finished: earlier parts, to be pooled with the one that `ledger` records.
-        spent: the evaluations that this part's pilots took.
-        unit_seconds: a first guess at the time for one unit; 0 for compiled code.
-    """
-
-    seed: int
-    lap: int
-    stages: Sequence[Stage]
-    context: Context
-    plan: Plan
-    estimator: Estimator
-    target: Fingerprint
-    spent: int
-    finished: tuple[Part, ...] = ()
-    ledger: Ledger = field(factory=Ledger)
-    unit_seconds: float = 0.0
-    _kernels: list[Fingerprint] = field(factory=list)
-
-    @property
-    def stopping(self) -> Stopping:
-        earlier = [part.summary for part in self.finished]
-        return Stopping(self.estimator, earlier, self.context.remember(_ROUNDS, list))
-
-    def kernel_prints(self, terms: int) -> tuple[Fingerprint, ...]:
-        """What the moments of the first `terms` terms mean."""
-        for term in range(len(self._kernels), terms):
-            kernel = self.estimator.kernel(term)
-            marks = functools.partial(_term_marks, kernel, [c.mean for c in self.plan.controls])
-            if calls_as_it_is(kernel):
-                began = time.perf_counter()
-                self._kernels.append(Fingerprint(marks()))
-                self.unit_seconds = (time.perf_counter() - began) / PROBE_UNITS
-            else:
-                self._kernels.append(Fingerprint(marks))
-        return tuple(self._kernels[:terms])
-
-
-def _term_marks(kernel: Kernel, means: Sequence[Expectation]) -> Marks:
-    # A control with another mean is another control, even where no probe shows it.
-    _, values = settings_of([mean.value for mean in means])
-    return {**kernel_marks(kernel), "means": values, "block": str(kernel.block)}
 
 
 def start(
@@ -109,37 +48,49 @@ def start(
     refusal: Callable[[str], SavedRunError],
 ) -> Start:
     if earlier is None:
-        context = Context(
-            goal=goal, stream=stream_of(seed, 0, PILOT_STREAM), run_pilot=pilots_on(runner)
-        )
-        return _planned(stages, context, seed, 0, comparing=False)
+        return _afresh(stages, goal, seed, 0, runner, comparing=False)
     history, state = earlier._history, earlier._history.state
     techniques = technique_marks(stages)
     if state and not any(are_identical(techniques, each.marks) for each in state.techniques):
         raise refusal(f"the earlier run used other techniques or settings ({earlier.plan})")
-    if state and state.stream_version != STREAM_VERSION:
-        state = None
     last = history.parts[-1]
     fresh_lap = 1 + max((lap for each, lap in history.laps if each == seed), default=-1)
-    begun = None if state is None else _replanned(stages, goal, last, state, runner)
+    is_usable = state is not None and state.stream_version == STREAM_VERSION
+    begun = _replanned(stages, goal, last, state, runner) if state and is_usable else None
     if begun is None:
         state = None
         left = goal.n if goal.n is None or history.observed else goal.n - earlier.n or goal.n
-        stream = stream_of(seed, fresh_lap, PILOT_STREAM)
-        context = Context(goal=evolve(goal, n=left), stream=stream, run_pilot=pilots_on(runner))
-        begun = _planned(stages, context, seed, fresh_lap, comparing=True)
-    if cause := history.target.objection(begun.target):
+        begun = _afresh(stages, evolve(goal, n=left), seed, fresh_lap, runner, comparing=True)
+    if cause := history.target.objection(begun.past.target):
         raise refusal(f"the earlier run and this one estimate different things: {cause}")
-    own_streams = seed == last.seed or history.observed
-    if state and own_streams and (ledger := _restored(begun, state)):
+    past = _with_target_of(history, begun.past)
+    if state and (seed == last.seed or history.observed) and (ledger := _restored(begun, state)):
         if evolve(goal, max_seconds=None) != Goal(**{**state.goal, "max_seconds": None}):  # type: ignore[arg-type]
             ledger.close_round()
-        return evolve(begun, finished=history.parts[:-1], ledger=ledger)
-    begun.context.tuned.pop(_ROUNDS, None)
+        past = evolve(past, parts=past.parts[:-1], correlation=state.earlier_correlation)
+        return evolve(begun, past=past, ledger=ledger, looks=state.looks)
+    begun.context.forget_spending(state.spent if state else 0)
     # Rows of Data have no fresh streams, so they are read again from the first.
-    finished = () if history.observed else history.parts
-    spent = begun.spent - (state.spent if state else 0)
-    return evolve(begun, seed=seed, lap=fresh_lap, finished=finished, spent=spent)
+    return evolve(begun, seed=seed, lap=fresh_lap, past=begun.past if history.observed else past)
+
+
+def _with_target_of(history: History, new: History) -> History:
+    doubts = history.target.doubts(new.target)
+    return evolve(
+        history,
+        target=history.target.updated(new.target),
+        notes=tuple(dict.fromkeys((*history.notes, *doubts))),
+        curved=history.curved or new.curved,
+        state=None,
+    )
+
+
+def _afresh(
+    stages: Sequence[Stage], goal: Goal, seed: int, lap: int, runner: Runner, comparing: bool
+) -> Start:
+    stream = stream_of(seed, lap, PILOT_STREAM)
+    context = Context(goal=goal, stream=stream, run_pilot=pilots_on(runner))
+    return _planned(stages, context, seed, lap, comparing)
 
 
 def _planned(
@@ -161,8 +112,12 @@ def _planned(
         context=context,
         plan=plan,
         estimator=estimator,
-        target=fingerprint(target, plan, _allowance(context, comparing)),
-        spent=context.spent,
+        past=History(
+            target=fingerprint(target, plan, _allowance(context, comparing)),
+            parts=(),
+            observed=not plan.inputs.laws,
+            curved=plan.target is not None or any(c.fitting == "fit" for c in plan.controls),
+        ),
     )
 
 
@@ -190,8 +145,8 @@ def _replanned(
             tuned=json.loads(state.tuned),
         )
         return _planned(stages, context, last.seed, last.lap, comparing=True)
-    except Exception:
-        # A fault in the pipeline itself shows again when it is planned afresh.
+    except (LookupError, TypeError, ValueError):
+        # The findings are of another form. Any other fault shows again when planning afresh.
         return None
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from mcdsl._errors import Note
 from mcdsl._estimate.estimate import Estimate
-from mcdsl._estimate.history import History, Part, SavedAccount, State
+from mcdsl._estimate.history import History, Look, Part, SavedAccount, State
 from mcdsl._estimate.pooling import pool
 from mcdsl._estimate.summary import FittedControl, Layout, Summary
 from mcdsl._expectation import Expectation
@@ -26,11 +26,18 @@ _GOAL_FIELDS = ("n", "abs_tol", "rel_tol", "level", "max_seconds")
 def read_estimate(path: Path) -> Estimate:
     body = read_document(path)
     try:
-        return _estimate(body)
+        return _estimate(_from_version_1(body) if body["version"] == 1 else body)
     except KeyError as error:
         raise damaged(path, f"it has no entry {error}") from None
     except (TypeError, ValueError, AttributeError, OverflowError) as error:
         raise damaged(path, f"an entry has the wrong form ({error})") from None
+
+
+def _from_version_1(body: dict[str, Any]) -> dict[str, Any]:
+    """With the entries that version 2 added."""
+    state = body["state"] and {**body["state"], "looks": [], "earlier_correlation": None}
+    parts = [{**part, "backend": "numpy"} for part in body["parts"]]
+    return {**body, "state": state, "parts": parts, "correlation": None, "edits": []}
 
 
 def _a(kind: type[_T], given: Any) -> _T:
@@ -89,6 +96,14 @@ def _number_or_array(given: Any) -> Any:
     return array if array.ndim else float(array)
 
 
+def _correlation(given: Any, outputs: int) -> Array | None:
+    if given is None:
+        return None
+    matrix, above = np.eye(outputs), np.triu_indices(outputs, 1)
+    matrix[above] = matrix.T[above] = _array(given).reshape(above[0].shape)
+    return matrix
+
+
 def _notes(given: Any) -> tuple[Note, ...]:
     return tuple(
         Note(_a(str, each["code"]), _a(str, each["message"]), _a(bool, each["doubt"]))
@@ -128,14 +143,20 @@ def _part(given: Any, outputs: int) -> Part:
             if name in columns or name in ("stderr", "dof")
         },
     )
-    return Part(_seed(given["seed"]), _count(given["lap"]), summary, _notes(given["notes"]))
+    return Part(
+        _seed(given["seed"]),
+        _count(given["lap"]),
+        summary,
+        _notes(given["notes"]),
+        _a(str, given["backend"]),
+    )
 
 
 def _sums(given: Any) -> Sums:
     return {name: _array(each) for name, each in given.items()}
 
 
-def _state(given: Any) -> State:
+def _state(given: Any, outputs: int) -> State:
     goal = {name: given["goal"][name] for name in _GOAL_FIELDS}
     goal["n"] = None if goal["n"] is None else _count(goal["n"])
     return State(
@@ -148,6 +169,11 @@ def _state(given: Any) -> State:
         goal={name: None if each is None else _within(each, 0) for name, each in goal.items()},
         reached=_a(bool, given["reached"]),
         targets=None if given["targets"] is None else _counts(given["targets"]),
+        looks=tuple(
+            Look(_count(each["units"], 1), _numbers(each["stderr"], outputs))
+            for each in given["looks"]
+        ),
+        earlier_correlation=_correlation(given["earlier_correlation"], outputs),
         accounts=tuple(
             SavedAccount(
                 None if account["settled"] is None else _sums(account["settled"]),
@@ -172,7 +198,9 @@ def _estimate(body: dict[str, Any]) -> Estimate:
         observed=_a(bool, body["observed"]),
         curved=_a(bool, body["curved"]),
         picked=None if body["picked"] is None else _counts(body["picked"]),
-        state=None if body["state"] is None else _state(body["state"]),
+        state=None if body["state"] is None else _state(body["state"], layout.size),
+        correlation=_correlation(body["correlation"], layout.size),
+        notes=_notes(body["edits"]),
     )
     return Estimate(
         summary=pool([part.summary for part in parts]),

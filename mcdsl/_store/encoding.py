@@ -14,6 +14,7 @@ from mcdsl._kernel.accumulators.base import Sums
 from mcdsl._store.disk import checked_path
 from mcdsl._store.files import write_document
 from mcdsl._store.fingerprints.marks import Marks
+from mcdsl._types import Array
 
 # Decimal digits would take twice the space, and far longer to write.
 _LONGEST_LISTED_ARRAY = 200
@@ -43,6 +44,8 @@ def encode(estimate: Estimate) -> dict[str, Any]:
         "observed": history.observed,
         "curved": history.curved,
         "picked": history.picked,
+        "correlation": _correlation(history.correlation),
+        "edits": _notes(history.notes),
         "parts": [_part(part) for part in history.parts],
         "state": history.state and _state(history.state),
     }
@@ -69,6 +72,11 @@ def _array(given: Any) -> dict[str, Any]:
         return {"shape": array.shape, "whole": whole, "values": packed}
     values = _numbers(array if whole else array.astype(float))
     return {"shape": array.shape, "whole": whole, "values": values}
+
+
+def _correlation(matrix: Array | None) -> dict[str, Any] | None:
+    """The entries above the diagonal, row by row."""
+    return None if matrix is None else _array(matrix[np.triu_indices(len(matrix), 1)])
 
 
 def _notes(notes: tuple[Note, ...]) -> list[dict[str, Any]]:
@@ -101,6 +109,7 @@ def _part(part: Part) -> dict[str, Any]:
     return {
         "seed": _seed(part.seed),
         "lap": part.lap,
+        "backend": part.backend,
         "evaluations": int(summary.evaluations),
         "units": int(summary.units),
         "weighted": bool(summary.weighted),
@@ -124,6 +133,10 @@ def _state(state: State) -> dict[str, Any]:
         "goal": dict(state.goal),
         "reached": state.reached,
         "targets": state.targets and [int(each) for each in state.targets],
+        "looks": [
+            {"units": int(look.units), "stderr": _numbers(look.stderr)} for look in state.looks
+        ],
+        "earlier_correlation": _correlation(state.earlier_correlation),
         "accounts": [
             {
                 "settled": account.settled and _sums(account.settled),

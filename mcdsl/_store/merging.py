@@ -4,10 +4,11 @@ from collections.abc import Iterable, Sequence
 
 from attrs import evolve
 
-from mcdsl._errors import ArgumentError, SavedRunError
+from mcdsl._errors import ArgumentError, Note, SavedRunError
 from mcdsl._estimate.estimate import Estimate, history_of, raise_doubts
 from mcdsl._estimate.history import History
-from mcdsl._estimate.pooling import pool, pooled_notes
+from mcdsl._estimate.pooling import pool, pooled_history, pooled_notes
+from mcdsl._store.fingerprints.marks import Fingerprint
 
 
 def merge(*estimates: Estimate | Iterable[Estimate]) -> Estimate:
@@ -29,17 +30,17 @@ def merge(*estimates: Estimate | Iterable[Estimate]) -> Estimate:
     """
     runs = _listed(estimates)
     histories = [history_of(each, "merge") for each in runs]
-    _require_one_target(histories)
+    target, doubts = _common_target(histories)
     _require_independent(histories)
     first = runs[0]
     if len(runs) == 1:
         return first
-    parts = tuple(part for history in histories for part in history.parts)
-    curved = any(history.curved for history in histories)
+    history = pooled_history(histories)
+    history = evolve(history, target=target, notes=tuple(dict.fromkeys((*history.notes, *doubts))))
     plans = list(dict.fromkeys(each.plan for each in runs))
     alike = len(plans) == 1
     merged = Estimate(
-        summary=pool([part.summary for part in parts]),
+        summary=pool([part.summary for part in history.parts]),
         layout=first._layout,
         seed=first.seed,
         seconds=sum(each.seconds for each in runs),
@@ -47,12 +48,12 @@ def merge(*estimates: Estimate | Iterable[Estimate]) -> Estimate:
         plan=" | ".join(plans),
         controls=max(runs, key=lambda each: each.n).controls if alike else (),
         pipeline=first.pipeline if alike else None,
-        notes=tuple(pooled_notes(parts, curved)),
+        notes=tuple(pooled_notes(history)),
         steps=(
             *(first._steps if alike else ()),
             f"Pool {len(runs):,} independent runs, each weighted by its n.",
         ),
-        history=evolve(histories[0], parts=parts, curved=curved, state=None),
+        history=history,
     )
     raise_doubts(merged, stacklevel=2)
     return merged
@@ -66,16 +67,24 @@ def _listed(given: Sequence[object]) -> list[Estimate]:
     return given  # type: ignore[return-value]
 
 
-def _require_one_target(histories: Sequence[History]) -> None:
-    first = histories[0]
+def _common_target(histories: Sequence[History]) -> tuple[Fingerprint, list[Note]]:
+    """All the runs' marks together, since two may share a mark that the first lacks."""
+    first, target, doubts = histories[0], histories[0].target, []
     for place, history in enumerate(histories[1:], 2):
-        cause = first.target.objection(history.target)
+        cause = target.objection(history.target)
         if cause or history.picked != first.picked:
+            other = next(
+                (k for k, each in enumerate(histories, 1) if each.target.objection(history.target)),
+                1,
+            )
             raise SavedRunError(
-                f"merge: runs 1 and {place} estimate different things: "
+                f"merge: runs {other} and {place} estimate different things: "
                 f"{cause or 'they are different outputs'}. Merge only runs with the same source, "
                 "Maps and Delta; their techniques may differ."
             )
+        doubts += target.doubts(history.target)
+        target = history.target.updated(target)
+    return target, doubts
 
 
 def _require_independent(histories: Sequence[History]) -> None:

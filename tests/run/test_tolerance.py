@@ -22,7 +22,7 @@ from mcdsl import (
     Sobol,
     Uniform,
 )
-from mcdsl._plan import goal
+from mcdsl._run.stopping import tolerance as rule
 from tests.kinds import CALL, PRICE, Z, bits
 from tests.support import FALSE_ALARM, assert_agrees, codes, covers, doubts_allowed, over_seeds
 
@@ -134,8 +134,8 @@ def test_the_cap_gives_what_there_is_with_a_warning():
     ],
 )
 def test_a_tolerance_out_of_reach_ends_with_advice(pipeline, tolerance, advice, monkeypatch):
-    monkeypatch.setattr(goal, "_PATIENCE_WITH_DOUBT", 2**17)
-    monkeypatch.setattr(goal, "_PATIENCE_WITHOUT_SCALE", 2**18)
+    monkeypatch.setattr(rule, "_PATIENCE_WITH_DOUBT", 2**17)
+    monkeypatch.setattr(rule, "_PATIENCE_WITHOUT_SCALE", 2**18)
     with pytest.warns(ReliabilityWarning) as caught:
         estimate = pipeline.run(seed=1, **tolerance)
     assert "tolerance-not-met" in codes(estimate)

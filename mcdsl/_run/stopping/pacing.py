@@ -1,15 +1,11 @@
 """Keeping to max_seconds when the integrand is slow."""
 
 import time
-from collections.abc import Sequence
 
 from attrs import define
 
 from mcdsl._graph.node import evaluate, has_opaque
-from mcdsl._kernel.accumulators.tally import Tally
 from mcdsl._kernel.kernel import Kernel
-from mcdsl._plan.estimator import Schedule
-from mcdsl._plan.goal import Goal
 from mcdsl._plan.plan import Plan
 
 _FEWEST_UNITS = 8
@@ -36,7 +32,7 @@ def affordable_budget(target: Plan, seconds: float) -> int | None:
 
 
 @define
-class Paced:
+class Pace:
     """Shortens a round whose blocks are so slow that they would overrun the deadline.
 
     Attributes:
@@ -44,34 +40,24 @@ class Paced:
         ran_out: whether it ended the run because not even a short round would fit.
     """
 
-    schedule: Schedule
     deadline: float
     unit_seconds: float
     ran_out: bool = False
     _last: tuple[float, int] | None = None
 
-    def kernel(self, term: int) -> Kernel:
-        return self.schedule.kernel(term)
-
-    def targets(self, totals: Sequence[Tally], goal: Goal) -> tuple[int, ...] | None:
-        targets = self.schedule.targets(totals, goal)
-        if targets is None or len(targets) > 1:
-            return targets
-        now, done = time.perf_counter(), totals[0].units if totals else 0
+    def shortened(self, kernel: Kernel, done: int, target: int) -> int | None:
+        """The units to have after the next round, on the way from `done` to `target`."""
+        now, points = time.perf_counter(), kernel.points
         if self._last is not None and done > self._last[1]:
             self.unit_seconds = (now - self._last[0]) / (done - self._last[1])
         self._last = now, done
-        kernel = self.kernel(0)
         affordable = max(self.deadline - now, 0) / max(self.unit_seconds, 1e-15)
-        if affordable >= min(2 * (targets[0] - done), _BLOCKS_THAT_NEED_NO_PACING * kernel.block):
-            return targets
+        if affordable >= min(2 * (target - done), _BLOCKS_THAT_NEED_NO_PACING * kernel.block):
+            return target
         # Half the time that is left, so that a slower stretch still ends in time.
         wanted = done + int(affordable / 2 if affordable > 4 * _FEWEST_UNITS else affordable)
-        wanted = kernel.points.round_down(max(wanted, kernel.points.round_up(_FEWEST_UNITS)))
-        if (
-            wanted <= done
-            and (next_design := kernel.points.round_up(done + 1)) <= done + affordable
-        ):
+        wanted = points.round_down(max(wanted, points.round_up(_FEWEST_UNITS)))
+        if wanted <= done and (next_design := points.round_up(done + 1)) <= done + affordable:
             wanted = next_design
         self.ran_out = wanted <= done
-        return None if self.ran_out else (min(wanted, targets[0]),)
+        return None if self.ran_out else min(wanted, target)

@@ -1,90 +1,116 @@
-"""Judging a tolerance on the estimate that the user will get, rather than on the bare reading."""
+"""The stopping policy: whether a run goes on, and by how much. The estimator shares that out."""
 
 import math
 from collections.abc import Sequence
 
-import numpy as np
-from attrs import evolve, frozen
+from attrs import define, evolve
 
 from mcdsl._errors import FunctionError
-from mcdsl._estimate.intervals import student_quantile
+from mcdsl._estimate.history import Look
 from mcdsl._estimate.pooling import pool
 from mcdsl._estimate.reading import Reading
 from mcdsl._estimate.summary import Summary
 from mcdsl._kernel.accumulators.tally import Tally
 from mcdsl._kernel.kernel import Kernel
-from mcdsl._plan.average import Average
 from mcdsl._plan.estimator import Estimator
 from mcdsl._plan.goal import Goal
-from mcdsl._types import Json
+from mcdsl._run.stopping.pacing import Pace
+from mcdsl._run.stopping.rough_errors import widened, with_look
+from mcdsl._run.stopping.tolerance import GREATEST_GROWTH, Standing
 
-# Chosen on the problems of the coverage table in docs/long-runs.md.
-_FASTEST_BELIEVED_RATE = 0.75
-_FACTOR_ON_FIRST_LOOK = 1.3
+_BLIND_GROWTH = 2.0
+_LEAST_FAST_GROWTH, _GREATEST_FAST_GROWTH = 1.4, 4.0
+_PATIENCE_WITHOUT_A_READING = 2**24
 
 
-@frozen
+@define
 class Stopping:
-    """An estimator's schedule, stopped by the pool of its draws and the `earlier` parts.
-
-    The error of a few replicates is rough, and a tolerance picks the round in which it happens to
-    be low. So the interval is widened where the error fell steeply since the round before.
+    """Judges a goal on the estimate that the user will get, rather than on the bare reading.
 
     Attributes:
-        rounds: the units and the errors of the latest rounds, kept up to date as JSON.
+        earlier: the finished parts that the estimator's reading is pooled with.
+        looks: the errors of the latest rounds, where they are rough.
+        pace: keeps to `max_seconds`, if there is one.
     """
 
     estimator: Estimator
-    earlier: Sequence[Summary]
-    rounds: list[Json]
+    earlier: Sequence[Summary] = ()
+    looks: tuple[Look, ...] = ()
+    pace: Pace | None = None
+
+    @property
+    def ran_out_of_time(self) -> bool:
+        return self.pace is not None and self.pace.ran_out
 
     def kernel(self, term: int) -> Kernel:
         return self.estimator.kernel(term)
 
-    def _is_replicated(self) -> bool:
-        return isinstance(self.estimator, Average) and self.estimator.plan.points.replicated
+    def is_met_by_earlier(self, goal: Goal) -> bool:
+        """Whether the finished parts leave a new one nothing to do."""
+        if not self.earlier:
+            return False
+        summary = pool(self.earlier)
+        if goal.n is not None and summary.evaluations >= goal.n:
+            return True
+        return goal.has_tolerance and Standing(summary, goal).growth() == 1
 
     def read(self, totals: Sequence[Tally], goal: Goal) -> Reading:
-        return self._widened(self.estimator.read(totals), goal)
+        reading = self.estimator.read(totals)
+        return evolve(reading, summary=self._believed(reading.summary, goal))
 
-    def _widened(self, reading: Reading, goal: Goal) -> Reading:
-        if not (goal.has_tolerance and self._is_replicated()):
-            return reading
-        summary = reading.summary
-        believed = _FACTOR_ON_FIRST_LOOK * summary.stderr
-        for units, errors in self.rounds:
-            if units < summary.units:
-                # A step beyond a doubling is taken from so far off that only 1/n could end it.
-                doubling = max(units / summary.units, 0.5)
-                fall = units / summary.units * doubling ** (_FASTEST_BELIEVED_RATE - 1)
-                believed = np.maximum(summary.stderr, fall * np.array(errors))
-        with np.errstate(all="ignore"):
-            quantile = student_quantile(summary.dof, (1 - goal.level) / 2)
-            allowance = np.where(summary.unseen > 0, 0, quantile * (believed - summary.stderr))
-        bias = np.fmax(summary.bias, allowance)
-        return evolve(reading, summary=evolve(summary, bias=bias))
+    def _believed(self, summary: Summary, goal: Goal) -> Summary:
+        is_picked = goal.has_tolerance and self.estimator.error_is_rough
+        return widened(summary, self.looks, goal.level) if is_picked else summary
 
     def targets(self, totals: Sequence[Tally], goal: Goal) -> tuple[int, ...] | None:
-        if not (totals and goal.has_tolerance and (self.earlier or self._is_replicated())):
-            return self.estimator.targets(totals, goal)
+        if not goal.has_tolerance:
+            growth = _BLIND_GROWTH if goal.n is None else math.inf
+        elif (summary := self._summary(totals)) is None:
+            growth = _BLIND_GROWTH
+        else:
+            goal, growth = self._demand(summary, goal)
+        targets = self.estimator.targets(totals, goal, growth)
+        if self.pace is None or targets is None or len(targets) > 1:
+            return targets
+        done = totals[0].units if totals else 0
+        units = self.pace.shortened(self.kernel(0), done, targets[0])
+        return None if units is None else (units,)
+
+    def _summary(self, totals: Sequence[Tally]) -> Summary | None:
         try:
-            reading = self.estimator.read(totals)
+            return self.estimator.read(totals).summary if totals else None
         except FunctionError:
-            return self.estimator.targets(totals, goal)
-        new = self._widened(reading, goal).summary
-        if self._is_replicated():
-            before = [each for each in self.rounds if each[0] < new.units][-1:]
-            self.rounds[:] = [*before, [new.units, (new.stderr * (new.unseen == 0)).tolist()]]
-        pooled = pool([*self.earlier, new])
-        if (growth := goal.growth(pooled)) is None:
+            # A group may still be empty, or Delta undefined for want of hits.
+            if totals[0].units >= _PATIENCE_WITHOUT_A_READING:
+                raise
             return None
-        # The estimator sees only its bare reading, so give it the tolerance that asks for as much.
-        more = (growth - 1) * pooled.evaluations / new.evaluations
-        factor = goal.shortfall(reading.summary) / math.sqrt(1 + more)
-        factor = factor if 0 < factor < math.inf else 1.0
-        own = evolve(
-            goal,
-            abs_tol=goal.abs_tol and goal.abs_tol * factor,
-            rel_tol=goal.rel_tol and goal.rel_tol * factor,
-        )
-        return self.estimator.targets(totals, own)
+
+    def _demand(self, summary: Summary, goal: Goal) -> tuple[Goal, float]:
+        """The goal for the estimator's own reading, and the factor by which its work must grow."""
+        believed = self._believed(summary, goal)
+        if self.estimator.error_is_rough:
+            self.looks = with_look(self.looks, summary)
+        pooled = pool([*self.earlier, believed])
+        if (growth := Standing(pooled, goal).growth()) == 1:
+            return goal, 1.0
+        if self.earlier:
+            growth = 1 + (growth - 1) * pooled.evaluations / summary.evaluations
+            goal = _rescaled(goal, Standing(summary, goal).shortfall / math.sqrt(growth))
+        growth = min(growth, GREATEST_GROWTH)
+        rates = summary.rate[summary.unseen == 0]
+        return goal, _cautious(growth) if rates.size and rates.min() > 0.5 else growth
+
+
+def _rescaled(goal: Goal, factor: float) -> Goal:
+    factor = factor if 0 < factor < math.inf else 1.0
+    return evolve(
+        goal,
+        abs_tol=goal.abs_tol and goal.abs_tol * factor,
+        rel_tol=goal.rel_tol and goal.rel_tol * factor,
+    )
+
+
+def _cautious(growth: float) -> float:
+    """An error that may fall as 1/n needs far less, and a fourfold step is safe while far off."""
+    is_far_off = growth > 0.75 * GREATEST_GROWTH
+    return _GREATEST_FAST_GROWTH if is_far_off else _LEAST_FAST_GROWTH

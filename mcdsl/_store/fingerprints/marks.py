@@ -1,12 +1,13 @@
 """Fingerprints: named marks by which two runs are known to be about the same thing."""
 
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from attrs import frozen
 
+from mcdsl._errors import Note
 from mcdsl._types import Array
 
 _GOLDEN = 0.6180339887498949
@@ -33,6 +34,9 @@ class Sketch:
 Mark = Sketch | str
 Marks = Mapping[str, Mark]
 """Only names that both sides have are compared, so a release may add or retire a mark."""
+
+CODE = "code "
+"""Begins the name of a mark of code, or of a value that it reads: "code KIND: WHAT"."""
 
 
 def sketch(table: Array, slack: float = _SLACK_IN_SPREAD) -> Sketch:
@@ -62,21 +66,18 @@ def digest(thing: object) -> str:
     return hashlib.sha256(ascii(thing).encode()).hexdigest()[:16]
 
 
-def difference(first: Marks, second: Marks) -> str | None:
-    """The name of the first mark on which they disagree."""
+def differences(first: Marks, second: Marks) -> Iterator[str]:
+    """The names of the marks on which they disagree."""
     for name, mark in first.items():
-        other = second.get(name, mark)
-        if isinstance(mark, Sketch) and isinstance(other, Sketch):
-            if not mark.agrees(other):
-                return name
-        elif mark != other:
-            return name
-    return None
+        if (other := second.get(name, mark)) is not mark:
+            are_numbers = isinstance(mark, Sketch) and isinstance(other, Sketch)
+            if not (mark.agrees(other) if are_numbers else mark == other):  # type: ignore[union-attr, arg-type]
+                yield name
 
 
 def are_identical(first: Marks, second: Marks) -> bool:
     """Whether they have the same marks, and agree on all."""
-    return first.keys() == second.keys() and difference(first, second) is None
+    return first.keys() == second.keys() and not any(differences(first, second))
 
 
 _CAUSES = {
@@ -104,8 +105,26 @@ class Fingerprint:
 
     def objection(self, other: "Fingerprint") -> str | None:
         """Why the two do not estimate the same thing, if they do not."""
-        name = difference(self.marks, other.marks)
+        names = differences(self.marks, other.marks)
+        name = next((each for each in names if not each.startswith(CODE)), None)
         return name and _CAUSES.get(name.split()[0], "their fingerprints differ")
+
+    def doubts(self, other: "Fingerprint") -> list[Note]:
+        """Code that differs may still compute the same, so it is no ground for a refusal."""
+        names = [each for each in differences(self.marks, other.marks) if each.startswith(CODE)]
+        if not names:
+            return []
+        changed = list(dict.fromkeys(name.partition(": ")[2] for name in names))
+        message = (
+            f"Between these runs {', '.join(changed[:4])}{', ...' * (len(changed) > 4)} changed. "
+            "The results agree at a few hundred probes, but rarer draws may differ, and the "
+            "estimate would then mix two targets. If that can be so, start again."
+        )
+        return [Note("function-edited", message)]
+
+    def updated(self, other: "Fingerprint") -> "Fingerprint":
+        """With the marks of both, and those of `other` where both have one."""
+        return Fingerprint({**self.marks, **other.marks})
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Fingerprint, (self.marks,)
