@@ -1,16 +1,20 @@
 """From the drift or diffusion that a user wrote to a node over the time and the state."""
 
+import contextlib
+import dis
+from types import FunctionType
 from typing import Any
 
 import numpy as np
 from attrs import evolve, frozen
 
 from mcdsl._errors import ArgumentError, FunctionError, McdslError, Note
-from mcdsl._graph.node import Node, Op, constant, evaluate, leaf
+from mcdsl._graph.node import Node, Op, constant, evaluate, leaf, leaves, ordered
 from mcdsl._graph.ops import as_float
 from mcdsl._graph.tracing.capture import Values, batch_length, capture
 from mcdsl._graph.tracing.parameters import Parameters
 from mcdsl._graph.tracing.traced import Traced, UntraceableError, trace
+from mcdsl._graph.written import may_trace, recording
 from mcdsl._laws.probes import fixed_rng
 from mcdsl._laws.processes.grid import Grid
 from mcdsl._laws.processes.time_loop import TIME
@@ -28,6 +32,7 @@ class Probe:
     """The state's leaf, with a few states near the start and a few times to try functions on."""
 
     state: Node
+    start: Array
     states: Array
     times: tuple[float, ...]
 
@@ -38,10 +43,29 @@ class Probe:
         # Towards zero or upwards from it, where square roots and logarithms stay defined.
         states = np.where(start == 0, shares, start * (1 - shares))
         places = np.unique(np.linspace(0, grid.steps - 1, _PROBED_TIMES).astype(int))
-        return cls(leaf("x", shape, role="state"), states, tuple(grid.starts[places].tolist()))
+        times = tuple(grid.starts[places].tolist())
+        return cls(leaf("x", shape, role="state"), np.asarray(start, float), states, times)
 
     def values(self, nodes: list[Node], time: float) -> list[Array]:
         return evaluate(nodes, {self.state: self.states, TIME: np.full(len(self.states), time)})
+
+    def over(self, node: Node, times: Array, states: Array) -> Array:
+        """A coefficient's values, flat, at several states for each time; NaN where it fails."""
+        count = states.shape[1]
+        states = states.reshape(len(times), count, *self.state.shape)
+        values = np.full((len(times), count, node.size), np.nan)
+        if node.is_constant:
+            values[...] = np.ravel(node.value)
+        elif not node.is_opaque:
+            given = {self.state: states.reshape(-1, *self.state.shape), TIME: times.repeat(count)}
+            values[...] = evaluate([node], given)[0].reshape(values.shape)
+        else:
+            with np.errstate(all="ignore"):
+                for place, time in enumerate(times):
+                    # These are not the run's own times and states, so it may fail on them.
+                    with contextlib.suppress(FunctionError):
+                        values[place] = node.op.function(time, states[place]).reshape(count, -1)
+        return values
 
 
 @frozen(eq=False)
@@ -59,6 +83,20 @@ class Coefficient:
     @classmethod
     def of(cls, given: Any, label: str) -> "Coefficient":
         return cls(_as_function(given, label), label)
+
+    @property
+    def ignores_time(self) -> bool:
+        """Whether its code never mentions its first parameter."""
+        if not isinstance(self.function, FunctionType) or not self.function.__code__.co_argcount:
+            return False
+        code = self.function.__code__
+        mentioned = {
+            name
+            for each in dis.get_instructions(code)
+            for name in (each.argval if isinstance(each.argval, tuple) else (each.argval,))
+            if isinstance(name, str)
+        }
+        return mentioned.isdisjoint({code.co_varnames[0], "locals", "vars", "eval"})
 
     def batch(self, time: Any, states: Any) -> Any:
         """The result with a batch axis, for arrays or their traced stand-ins."""
@@ -83,6 +121,18 @@ class Coefficient:
                 f"{self.label} raised {type(error).__name__} at t = {time:.6g}: {error}. Make it "
                 "give a real number for every state that a step can reach."
             ) from error
+
+
+def depends_on_time(coefficients: list[Node]) -> bool:
+    def does(node: Node) -> bool:
+        function = node.op.function
+        return (
+            not function.ignores_time
+            if isinstance(function, Coefficient)
+            else TIME in leaves([node])
+        )
+
+    return any(map(does, coefficients))
 
 
 def _with_batch_axis(result: Any, states: Any) -> Any:
@@ -167,8 +217,10 @@ def coefficient_node(
     """A constant or a graph over `TIME` and the state, and any notes on the function."""
     coefficient = Coefficient.of(given, label)
     notes: tuple[Note, ...] = ()
-    with np.errstate(all="ignore"):
-        node = _traced(coefficient, probe)
+    is_code = callable(given) and not _holds_sympy(given)
+    # What is traced here is over the state's leaf, and no part of the run's own graph.
+    with np.errstate(all="ignore"), recording():
+        node = _traced(coefficient, probe) if may_trace() or not is_code else None
         if node is None:
             node, notes = _called(coefficient, probe, function_identity(given))
     _require_shape(node.shape, probe.state.shape, label, may_be_matrix)
@@ -187,11 +239,21 @@ def _traced(coefficient: Coefficient, probe: Probe) -> Node | None:
                 return None
             is_traced = isinstance(result, Traced)
             node = as_float(result.node) if is_traced else constant(result[0].astype(float))
+            if _reckons_with_truths_of_time(node):
+                return None
             if all(_agrees(node, coefficient, probe, time) for time in probe.times):
                 return node
         except (UntraceableError, Exception):
             continue
     return None
+
+
+def _reckons_with_truths_of_time(root: Node) -> bool:
+    """The time is a Python float, for whose truth values + and ~ are arithmetic and not logic."""
+    return any(
+        node.dtype == bool and node.op.name in ("add", "invert") and leaves([node]) == [TIME]
+        for node in ordered([root])
+    )
 
 
 def _agrees(node: Node, coefficient: Coefficient, probe: Probe, time: float) -> bool:

@@ -65,9 +65,12 @@ class LeadingRotation:
 
 @functools.lru_cache(maxsize=8)
 def rotation(
-    construction: str, widths: tuple[float, ...], variances: tuple[float, ...]
+    construction: str, widths: tuple[float, ...], variances: tuple[float, ...], uniforms: int = 0
 ) -> FullRotation | LeadingRotation:
-    """The rotation for steps of these widths, and drivers that bring these variances."""
+    """The rotation for steps of these widths, and drivers that bring these variances.
+
+    The normals behind each step's `uniforms` come after all that the construction places.
+    """
     steps, drivers = len(widths), len(variances)
     size = steps * drivers
     count = size if size <= _LARGEST_FULL else min(max(_LEADING, drivers), size)
@@ -77,10 +80,15 @@ def rotation(
     else:
         in_time, strengths = _principal(np.array(widths), min(count, steps))
         chosen = np.argsort(-np.outer(strengths, variances), axis=None, kind="stable")[:count]
-    directions = np.zeros((count, steps, drivers))
+    directions = np.zeros((count, steps, drivers + uniforms))
     directions[np.arange(count), :, chosen % drivers] = in_time[chosen // drivers]
-    rows = directions.reshape(count, size)
-    return FullRotation(rows) if count == size else LeadingRotation.onto(rows)
+    rows = directions.reshape(count, -1)
+    if count < size:
+        return LeadingRotation.onto(rows)
+    units = np.eye(rows.shape[1]) if uniforms else rows[:0]
+    return FullRotation(
+        np.vstack([rows, units[np.arange(len(units)) % (drivers + uniforms) >= drivers]])
+    )
 
 
 def _bridge(widths: Array, count: int) -> Array:

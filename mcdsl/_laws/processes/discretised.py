@@ -11,6 +11,8 @@ from mcdsl._laws.processes.process import Process
 from mcdsl._laws.processes.time_loop import PathLoop
 
 TIME_STEP_BIAS = "time-step-bias"
+UNSTABLE_STEP = "unstable-step"
+FINER_STEPS = "cut each step into k, and let the Map read every k-th value, which keeps its dates"
 
 
 class DiscretisedProcess(Process):
@@ -22,12 +24,20 @@ class DiscretisedProcess(Process):
 
     @property
     def caveats(self) -> tuple[Note, ...]:
+        return (self._bias_note, *self._step_doubts())
+
+    @property
+    def _bias_note(self) -> Note:
         steps = self._grid.steps
         message = (
             f"The interval is for {self._name} in {steps:,} step{'s' * (steps > 1)}, and leaves "
-            "out the bias of those steps. Compare with more steps, or add Multilevel()."
+            f"out the bias of those steps. To measure it, {FINER_STEPS}."
         )
-        return (Note(TIME_STEP_BIAS, message, doubt=False),)
+        return Note(TIME_STEP_BIAS, message, doubt=False)
+
+    def _step_doubts(self) -> tuple[Note, ...]:
+        """Signs that the steps are far too long for the equation."""
+        return ()
 
     def _forward(self, normals: Any) -> Any:
         return self._loop()(normals)

@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from mcdsl._errors import Note
 from mcdsl._graph.node import Node, Op, constant, leaf
 from mcdsl._graph.tracing.traced import Traced, node_of, trace
-from mcdsl._laws.processes.discretised import DiscretisedProcess
+from mcdsl._laws.processes.discretised import FINER_STEPS, UNSTABLE_STEP, DiscretisedProcess
 from mcdsl._laws.processes.grid import one_number
 from mcdsl._laws.processes.time_loop import WIDTH, PathLoop
 from mcdsl._laws.scalar import FINITE, NON_NEGATIVE, POSITIVE, Rule
@@ -20,7 +21,10 @@ _SWITCH = 1.5
 _NEGLIGIBLE_XI = 1e-8
 _TINY = 1e-150
 _INPUTS: tuple[tuple[str, Shape], ...] = (("s", ()), ("v", ()), ("z", (2,)))
-_ADVICE = "Take more steps, or check the sizes of the parameters."
+_ADVICE = f"Check the sizes of the parameters, or {FINER_STEPS}."
+# Beyond either of these, a price at the money is typically off by 5% or more.
+_MOST_MISPLACED_VARIANCE = 0.08
+_MOST_SWING = 20.0
 
 
 @value_class
@@ -80,6 +84,30 @@ class Heston(DiscretisedProcess):
     @property
     def support(self) -> tuple[Any, Any]:
         return 0.0, math.inf
+
+    def _step_doubts(self) -> tuple[Note, ...]:
+        """A step knows the variance only at its ends, and takes it to be straight in between."""
+        _, _, v0, kappa, theta, xi, rho = self._numbers
+        if xi < _NEGLIGIBLE_XI:
+            return ()
+        dt, decay = self._grid.widths, np.exp(-kappa * self._grid.widths)
+        v = theta + (v0 - theta) * np.exp(-kappa * self._grid.starts)
+        span = -np.expm1(-kappa * dt) / kappa if kappa else dt
+        # The variance that the price's noise has over each step, and that the scheme gives it.
+        exact = v * span + theta * (dt - span)
+        shared = (1 + kappa * dt / 2) ** 2 * (v * decay * span + theta * kappa * span**2 / 2)
+        own = dt * (v + v * decay + theta * kappa * span) / 2
+        misplaced = np.abs(rho**2 * shared + (1 - rho**2) * own - exact).sum()
+        swing, total = np.square(xi * dt).sum(), exact.sum()
+        if total <= 0 or (
+            misplaced <= _MOST_MISPLACED_VARIANCE * total and swing <= _MOST_SWING * total
+        ):
+            return ()
+        message = (
+            f"Heston: the variance changes too much within a step of {dt.max():.3g} for the "
+            f"scheme to follow it, so prices can be 5% or more off. Shorten it: {FINER_STEPS}."
+        )
+        return (Note(UNSTABLE_STEP, message),)
 
     def _loop(self) -> PathLoop:
         return self._compiled

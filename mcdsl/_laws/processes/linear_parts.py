@@ -27,6 +27,8 @@ def linear_parts(root: Node, state: Node) -> tuple[Node | None, Node | None]:
         if any(arg in parts for arg in node.args):
             pairs = [parts.get(arg, (None, arg)) for arg in node.args]
             fits = node.shape == state.shape and node.dtype == state.dtype
+            # Regrouped, two truth values or narrow numbers would meet in their own type.
+            fits &= all(arg.dtype in (np.float64, np.int64) for arg in node.args)
             parts[node] = _combined(node.op.name, *pairs) if fits and all(pairs) else None
     return parts.get(root) or (None, root)
 

@@ -1,7 +1,7 @@
 """What processes share: a grid, a construction, and a path built forward from normals."""
 
 import functools
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from mcdsl._errors import ArgumentError, suggest
 from mcdsl._graph.node import Node
 from mcdsl._graph.tracing.traced import build
-from mcdsl._laws.base import Law, Noise, Placement
+from mcdsl._laws.base import Law, Noise, Placement, normal_to_uniform
 from mcdsl._laws.processes.construction import (
     CONSTRUCTIONS,
     FullRotation,
@@ -46,12 +46,17 @@ class Process(Law):
     A subclass declares `T`, `steps`, `times` and `construction` as attrs fields. It builds its
     path from the steps' normals: one flat row for each draw, holding every driver's normal for
     the first step, then for the second, and so on.
+
+    A step may take uniforms too. Each is a normal of the base noise, after the step's drivers,
+    which `_split_step` turns into a uniform. A mirror then gives 1 - u, and every technique works
+    on it as on any other coordinate.
     """
 
     T: Any
     steps: Any
     times: Any
     construction: str | None
+    _uniforms_per_step: ClassVar[int] = 0
 
     def __attrs_post_init__(self) -> None:
         for field in attrs.fields(type(self)):  # type: ignore[arg-type]
@@ -97,6 +102,15 @@ class Process(Law):
         """How much each independent Brownian driver matters, in falling order."""
         raise NotImplementedError
 
+    @property
+    def _normals_per_step(self) -> int:
+        return len(self._driver_variances) + self._uniforms_per_step
+
+    def _split_step(self, normals: Any) -> tuple[Any, Any]:
+        """The drivers' normals and the uniforms, from a last axis that holds one step's noise."""
+        drivers = normals.shape[-1] - self._uniforms_per_step
+        return normals[..., :drivers], normal_to_uniform(normals[..., drivers:])
+
     def _forward(self, normals: Any) -> Any:
         """The paths that the steps' normals drive."""
         raise NotImplementedError
@@ -119,14 +133,14 @@ class Process(Law):
 
     @property
     def noise(self) -> Noise:
-        return Noise("normal", (self._grid.steps * len(self._driver_variances),))
+        return Noise("normal", (self._grid.steps * self._normals_per_step,))
 
     @property
     def _rotation(self) -> FullRotation | LeadingRotation | None:
         if self.construction is None or self.construction == "forward" or self._grid.steps == 1:
             return None
         widths, variances = self._grid.widths.tolist(), self._driver_variances.tolist()
-        return rotation(self.construction, tuple(widths), tuple(variances))
+        return rotation(self.construction, tuple(widths), tuple(variances), self._uniforms_per_step)
 
     def transform(self, noise: Any) -> Any:
         turn = self._rotation

@@ -1,5 +1,6 @@
 """The Euler and Milstein steps, as graphs over the time, the state and the step's normals."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,12 @@ from mcdsl._graph.derivatives import derivative
 from mcdsl._graph.node import Node, constant, leaf, leaves, ordered, substitute
 from mcdsl._graph.ops import full
 from mcdsl._graph.tracing.traced import build
-from mcdsl._laws.processes.coefficients import Probe
+from mcdsl._laws.processes.coefficients import Probe, depends_on_time
 from mcdsl._laws.processes.correlation import Mixing
 from mcdsl._laws.processes.grid import Grid
 from mcdsl._laws.processes.linear_parts import added, linear_parts, times
 from mcdsl._laws.processes.time_loop import WIDTH
-from mcdsl._types import Shape
+from mcdsl._types import Array, Shape
 
 _DIFFERENCE_STEP = 6e-6
 _COMMUTES = 1e-6
@@ -62,16 +63,52 @@ class Equation:
             return self.normals
         return build(np.dot, self.normals, self.mixing.factor.T)
 
+    @property
+    def coefficients(self) -> list[Node]:
+        return [self.drift, self.diffusion]
+
+    @property
+    def factor(self) -> Array:
+        """Takes independent normals to the Brownian motions."""
+        return np.eye(math.prod(self.drivers)) if self.mixing is None else self.mixing.factor
+
+    @property
+    def depends_on_time(self) -> bool:
+        return depends_on_time(self.coefficients)
+
+    def rates(self, times: Array, states: Array, directions: Array) -> tuple[Array, Array]:
+        """The drift along each direction, and the loads of its noise on independent drivers.
+
+        `states` holds several states for each time. The results are by time, state and direction.
+        """
+        drift, diffusion = (self.probe.over(each, times, states) for each in self.coefficients)
+        drift = np.broadcast_to(drift, (*drift.shape[:2], self.state.size))
+        if self.is_matrix:
+            loads = directions.T @ diffusion.reshape(*drift.shape, -1)
+        else:
+            loads = diffusion[:, :, None, :] * directions.T
+        with np.errstate(all="ignore"):
+            return drift @ directions, loads if self.mixing is None else loads @ self.factor
+
     def euler(self) -> Node:
         """The step, with the terms that are linear in the state gathered into one product."""
         state, dt = self.state, self.width
         root = build(np.sqrt, dt)
-        slope, rest = linear_parts(self.drift, state)
+        # A state at which the noise and the drift vanish must stay exactly as it is.
+        has_rest_point = all(linear_parts(self.diffusion, state)) or (
+            self.diffusion.is_constant and not np.all(self.diffusion.value) and not self.is_matrix
+        )
+
+        def parts(node: Node) -> tuple[Node | None, Node | None]:
+            split = linear_parts(node, state)
+            return (None, node) if has_rest_point and all(split) else split
+
+        slope, rest = parts(self.drift)
         factor, terms = added(constant(1.0), times(slope, dt)), times(rest, dt)
         if self.is_matrix:
             noise = times(build(_applied, self.diffusion, self.shocks), root)
         else:
-            slope, rest = linear_parts(self.diffusion, state)
+            slope, rest = parts(self.diffusion)
             factor = added(times(times(slope, root), self.shocks), factor)
             noise = times(times(rest, root), self.shocks)
         step: Node = added(times(state, factor), added(noise, terms))
@@ -87,10 +124,9 @@ class Equation:
             bend = self._slope_along(self.diffusion)
             extra = build(lambda bend, z: bend * (np.square(z) - 1.0), bend, self.shocks)
         else:
-            factor = np.eye(self.drivers[0]) if self.mixing is None else self.mixing.factor
             move = build(_applied, self.diffusion, self.shocks)
             extra = build(_applied, self._slope_along(move), self.shocks)
-            for driver in factor.T:
+            for driver in self.factor.T:
                 slope = self._slope_along(build(np.dot, self.diffusion, driver))
                 extra = build(lambda total, s, e=driver: total - s @ e, extra, slope)
         return build(lambda x, extra, dt: x + extra * (0.5 * dt), self.euler(), extra, self.width)

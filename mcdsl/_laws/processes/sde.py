@@ -9,6 +9,7 @@ import numpy as np
 
 from mcdsl._errors import ArgumentError, Note
 from mcdsl._graph.node import leaf
+from mcdsl._laws.processes.argument_order import swapped_arguments
 from mcdsl._laws.processes.coefficients import (
     Coefficient,
     Probe,
@@ -16,9 +17,10 @@ from mcdsl._laws.processes.coefficients import (
     require_coefficient,
 )
 from mcdsl._laws.processes.correlation import Mixing, correlation_matrix
-from mcdsl._laws.processes.discretised import DiscretisedProcess
+from mcdsl._laws.processes.discretised import FINER_STEPS, UNSTABLE_STEP, DiscretisedProcess
 from mcdsl._laws.processes.process import Diffusion
 from mcdsl._laws.processes.schemes import Equation
+from mcdsl._laws.processes.stability import unstable_time
 from mcdsl._laws.processes.time_loop import PathLoop, TransitionLoop, run_loop
 from mcdsl._laws.scalar import numeric
 from mcdsl._types import Array, Shape
@@ -27,7 +29,7 @@ from mcdsl._values import spell, value_class
 _VARIABLE = re.compile(r"t|x|x\[.*\]")
 _ADVICE = (
     "If the drift or diffusion is undefined there, as a square root is below 0, guard it with "
-    "np.maximum(x, 0). If the path grew without bound, take more steps or check the equation."
+    f"np.maximum(x, 0). If the path grew without bound, check the equation, or {FINER_STEPS}."
 )
 _NO_DENSITY = (
     "SDE: the diffusion is zero or undefined on some paths, which then have no density and do "
@@ -124,13 +126,36 @@ class SDE(DiscretisedProcess):
 
     @property
     def caveats(self) -> tuple[Note, ...]:
-        return super().caveats + self._equation()[1]
+        equation, slow = self._equation()
+        return (self._bias_note, *self._instability(equation), *self._order_doubts(), *slow)
+
+    def _order_doubts(self) -> tuple[Note, ...]:
+        return swapped_arguments("SDE", {"drift": self.drift, "diffusion": self.diffusion})
+
+    def _step_doubts(self) -> tuple[Note, ...]:
+        return self._instability(self._equation()[0])
+
+    def _instability(self, equation: Equation) -> tuple[Note, ...]:
+        def paths_of(normals: Array) -> Array:
+            return np.asarray(self._loop_of(equation, advice=None)(normals))
+
+        time = unstable_time(equation, self.scheme == "milstein", paths_of)
+        if time is None:
+            return ()
+        message = (
+            f"SDE: the steps are unstable by t = {time:.6g}: they overshoot, or amplify what the "
+            "equation does not, so the paths are far from its own. Keep the step times the "
+            f"drift's slope well below 1: {FINER_STEPS}."
+        )
+        return (Note(UNSTABLE_STEP, message),)
 
     def _loop(self) -> PathLoop:
-        equation = self._equation()[0]
+        return self._loop_of(self._equation()[0], _ADVICE)
+
+    def _loop_of(self, equation: Equation, advice: str | None) -> PathLoop:
         after = equation.milstein() if self.scheme == "milstein" else equation.euler()
         states, starts = [equation.state], [self._start]
-        return PathLoop(states, equation.normals, [after], starts, self._grid, "SDE", _ADVICE)
+        return PathLoop(states, equation.normals, [after], starts, self._grid, "SDE", advice)
 
     def _diffusion(self) -> Diffusion:
         self._equation()

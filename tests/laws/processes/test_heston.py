@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-from mcdsl import Antithetic, ArgumentError, Heston, Map, Sample
+from mcdsl import Antithetic, ArgumentError, Heston, Map, ReliabilityWarning, Sample
 from tests.support import assert_agrees, black_scholes, codes
 
 MILD = {"v0": 0.04, "kappa": 1.5, "theta": 0.06, "xi": 0.5, "rho": -0.6}
@@ -71,7 +71,17 @@ def test_no_variance_gives_no_noise():
 
 def test_the_mean_is_exact_in_one_long_step():
     law = Heston(100, 0.02, 0.04, 0.5, 0.04, 1, -0.9, T=5, steps=1)
-    assert_agrees((Sample(law) >> Map(lambda s: s[:, 0])).run(n=1e6, seed=1), 100 * math.exp(0.1))
+    with pytest.warns(ReliabilityWarning, match="unstable-step"):
+        estimate = (Sample(law) >> Map(lambda s: s[:, 0])).run(n=1e6, seed=1)
+    assert_agrees(estimate, 100 * math.exp(0.1))
+
+
+def test_a_step_that_spoils_the_price_is_doubted():
+    model = {"v0": 0.09, "kappa": 3, "theta": 0.04, "xi": 0.5, "rho": -0.7}
+    truth = fourier_call(0.03, **model, horizon=5)
+    with pytest.warns(ReliabilityWarning, match="unstable-step"):
+        assert call(Heston(100, 0.03, **model, T=5, steps=1)).value > 1.05 * truth
+    assert_agrees(call(Heston(100, 0.03, **model, T=5, steps=20), 20_000), truth)
 
 
 def test_long_steps_with_positive_correlation_stay_finite():

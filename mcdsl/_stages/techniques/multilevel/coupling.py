@@ -25,16 +25,9 @@ from mcdsl._laws.processes.process import Process
 from mcdsl._plan.context import Context
 from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
-from mcdsl._plan.planning import target_plan
 from mcdsl._plan.sampling import Feed, Image, Sampling
-from mcdsl._stages.sources.sample import Sample
 from mcdsl._stages.techniques.control_variate import ControlVariate
 from mcdsl._types import Array
-
-ANY_STEPS_ADVICE = (
-    "Write it for any number of steps, with s[..., -1], s.mean(axis=-1), s.max(axis=-1) or "
-    "s.shape[-1]. For fixed dates, leave Multilevel() out."
-)
 
 
 def subdivide(
@@ -86,6 +79,18 @@ class Ladder:
         self._corrections: dict[int, Plan] = {}
         self.tracked = [place for place in range(len(base.controls)) if self._is_tracked(place)]
 
+    @property
+    def advice_on_dates(self) -> str:
+        """How to write a Map that reads the given dates alone, at every level."""
+        grid = next(iter(self.processes.values()))._grid
+        dates, length = (
+            ("::k", "(s.shape[-1] - 1)") if grid.shows_start else ("k - 1::k", "s.shape[-1]")
+        )
+        return (
+            f"To keep the given dates, begin the Map with k = {length} // {grid.steps} and "
+            f"s = s[..., {dates}], or leave Multilevel() out."
+        )
+
     def plain(self, level: int) -> Plan:
         """The source and the maps alone, on the grid of `level`."""
         if level not in self._plain:
@@ -97,10 +102,9 @@ class Ladder:
             law._subdivided(2**level) if isinstance(law, Process) else law
             for law in self.base.inputs.laws.values()
         ]
-        names = self.base.inputs.draw.names
-        source = Sample(*laws) if names is None else Sample(**dict(zip(names, laws, strict=True)))
+        inputs = Inputs.of(laws, self.base.inputs.draw.names)
+        plan = Plan(inputs=inputs, integrand=inputs.draw, sampling=Sampling.of(inputs.laws))
         maps = [stage for stage in self.base.stages if stage.phase == Phase.MAP]
-        plan = target_plan([source], self._context)
         refusal = (
             f"Multilevel() gives its Map ever longer paths, and with {2**level} times the steps"
         )
@@ -109,14 +113,14 @@ class Ladder:
                 plan = stage.apply(plan, self._context)
         except FunctionError as error:
             cause = error.__cause__ or error
-            raise PipelineError(f"{refusal} it failed: {cause}. {ANY_STEPS_ADVICE}") from error
+            raise PipelineError(f"{refusal} it failed: {cause}. {self.advice_on_dates}") from error
         if (plan.layout.names, plan.layout.shape) != (
             self.base.layout.names,
             self.base.layout.shape,
         ):
             raise PipelineError(
                 f"{refusal} {plan.label} gives other outputs, which then have no limit. "
-                + ANY_STEPS_ADVICE
+                + self.advice_on_dates
             )
         return plan
 
@@ -181,7 +185,7 @@ class Ladder:
                 f"bridge_{owner.params['name']}", _process(fine).noise.shape, role="noise"
             )
             feeds.append(Feed(detail, Noise("normal", detail.shape)))
-            drivers = len(self.processes[owner]._driver_variances)
+            drivers = self.processes[owner]._normals_per_step
             for place, image in enumerate(draws):
                 mirrored = build(np.negative, detail) if place.bit_count() % 2 else detail
                 whole = self._normals_behind(owner, image.pop(owner))

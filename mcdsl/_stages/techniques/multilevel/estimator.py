@@ -14,6 +14,7 @@ from mcdsl._kernel.kernel import Kernel
 from mcdsl._plan.average import Average
 from mcdsl._plan.goal import Goal
 from mcdsl._plan.plan import Plan
+from mcdsl._stages.techniques.multilevel.blind_spots import BlindSpots
 from mcdsl._stages.techniques.multilevel.coupling import Ladder
 from mcdsl._stages.techniques.multilevel.extrapolation import FEWEST_CORRECTIONS
 from mcdsl._stages.techniques.multilevel.total import Total, add_up
@@ -39,7 +40,7 @@ class Levels:
 
     def __init__(self, plan: Plan, ladder: Ladder) -> None:
         self._plan, self._ladder = plan, ladder
-        self._terms = [Average(plan)]
+        self._terms, self._blind_spots = [Average(plan)], BlindSpots(ladder)
         longest = max(node.size for node in ladder.processes)
         self._deepest = max(FEWEST_CORRECTIONS + 1, (_LONGEST_PATH // longest).bit_length() - 1)
 
@@ -60,7 +61,8 @@ class Levels:
         terms = [self._term(level) for level in range(len(totals))]
         spent = int(self._costs(len(totals)) @ [each.units for each in totals])
         with np.errstate(all="ignore"):
-            return add_up(terms, totals, self._ladder.tracked, spent)
+            missed = self._blind_spots.at(len(totals) - 1)
+            return add_up(terms, totals, self._ladder.tracked, spent, missed)
 
     def _of_target(self, reading: Reading) -> Reading:
         return reading if self._plan.target is None else self._plan.target(reading)
@@ -98,9 +100,12 @@ class Levels:
         summary, spent = self._of_target(total.reading).summary, int(costs @ done)
         asked = getattr(goal, "growth", None)
         enough = growth == 1 if asked is None else goal.has_tolerance and asked(summary) is None
+        left = math.inf if goal.n is None else goal.n - spent
+        deeper = self._one_level_deeper(done, left)
+        if total.is_blind and deeper:
+            return deeper
         if total.stalled >= _MOST_STALLED or enough:
             return None
-        left = math.inf if goal.n is None else goal.n - spent
         errors = self._errors(total)
         quantile = np.minimum(student_quantile(summary.dof, (1 - goal.level) / 2), 10.0)
 
@@ -114,14 +119,10 @@ class Levels:
         # While the levels are noisy, so is the bias that they suggest.
         noise = np.maximum(quantile * summary.stderr - (1 - _BIAS_SHARE) * aim, 0)
         wants_level = (summary.bias > _BIAS_SHARE * aim + 0.7 * noise).any()
-        fewest, most = _NEW_LEVEL_UNITS
-        affordable = left / (3 * self._costs(len(done) + 1)[-1])
-        units = int(min(most, max(done[-1] // 3, fewest), affordable))
-        can_deepen = len(done) <= self._deepest and units >= fewest
-        if wants_level and can_deepen:
-            return (*done.tolist(), units)
+        if wants_level and deeper:
+            return deeper
 
-        taken = np.minimum(summary.bias / aim, _BIAS_SHARE if can_deepen else 1 - _LEAST_ROOM)
+        taken = np.minimum(summary.bias / aim, _BIAS_SHARE if deeper else 1 - _LEAST_ROOM)
         excess = errors * quantile / (aim * (1 - taken))
         worst = float(np.square(excess).sum(axis=0).max())
         variances = np.square(excess).max(axis=1)
@@ -134,11 +135,17 @@ class Levels:
             ideal = ideal * stage / (ideal @ costs)
         elif worst > 1:
             ideal *= 1.02 if worst < 2 else 0.9
-        elif (summary.bias >= (1 - _LEAST_ROOM) * aim).any() and not can_deepen:
+        elif (summary.bias >= (1 - _LEAST_ROOM) * aim).any() and not deeper:
             return None
         else:
             ideal = 1.25 * done
         return self._within(ideal, done, left, goal.has_tolerance)
+
+    def _one_level_deeper(self, done: Array, left: float) -> tuple[int, ...] | None:
+        fewest, most = _NEW_LEVEL_UNITS
+        affordable = left / (3 * self._costs(len(done) + 1)[-1])
+        units = int(min(most, max(done[-1] // 3, fewest), affordable))
+        return (*done.tolist(), units) if len(done) <= self._deepest and units >= fewest else None
 
     def _opening(self, done: Array, goal: Goal) -> tuple[int, ...]:
         costs, points = self._costs(FEWEST_CORRECTIONS + 1), self._plan.points

@@ -1,41 +1,58 @@
-"""How the integrand reads the time axis, and so whether finer grids lead it to a limit."""
+"""How the integrand reads the time axis, and so what finer grids make of it."""
 
 from typing import Any
 
 import numpy as np
+from attrs import frozen
 
-from mcdsl._errors import PipelineError
-from mcdsl._graph.node import Node, evaluate, ordered
+from mcdsl._errors import Note, PipelineError
+from mcdsl._graph.node import Node, ordered
 from mcdsl._laws.processes.process import Process
-from mcdsl._plan.plan import Plan
-from mcdsl._stages.techniques.multilevel.coupling import ANY_STEPS_ADVICE, Ladder
+from mcdsl._stages.techniques.multilevel.coupling import Ladder
+from mcdsl._stages.techniques.multilevel.held_paths import HeldPaths
 
-_DIVERGING = 1.3
-_ROUNDING = 1e-9
 _ALONG_TIME = frozenset({"cumsum", "cumprod", "cummax", "cummin"})
 
 
-def _readings(plan: Plan) -> tuple[dict[Any, str], bool]:
-    """The fixed places and spans that are picked from paths, and whether more is read."""
-    paths = {node: law for node, law in plan.inputs.laws.items() if isinstance(law, Process)}
-    picked: dict[Any, str] = {}
-    reads_more = False
-    for node in ordered(plan.integrand.nodes):
-        if (path := next((arg for arg in node.args if arg in paths), None)) is None:
-            continue
-        if node.op.name == "index" and (key := _time_key(node)) is not None:
-            if _is_a_date(key, paths[path]):
-                picked[node.args[0].shape[:-1], repr(key)] = _spelled(key)
-            if isinstance(key, slice) and key == slice(None):
+@frozen
+class _Use:
+    """What one level's graph shows.
+
+    Attributes:
+        picked: the fixed places and spans that are picked from paths.
+        reads_more: whether it may read more than the last value.
+        reads_new_dates: whether it may read a time that level 0 does not have.
+    """
+
+    picked: dict[Any, str]
+    reads_more: bool
+    reads_new_dates: bool
+
+    @classmethod
+    def of(cls, ladder: Ladder, level: int) -> "_Use":
+        plan = ladder.plain(level)
+        paths = {node: law for node, law in plan.inputs.laws.items() if isinstance(law, Process)}
+        picked: dict[Any, str] = {}
+        reads_more = reads_new_dates = reads_all = False
+        for node in ordered(plan.integrand.nodes):
+            if (path := next((arg for arg in node.args if arg in paths), None)) is None:
+                continue
+            if node.op.name == "index" and (key := _time_key(node)) is not None:
+                if _is_a_date(key, paths[path]):
+                    picked[node.args[0].shape[:-1], repr(key)] = _spelled(key)
+                if isinstance(key, slice) and key == slice(None):
+                    paths[node] = paths[path]
+                else:
+                    reads_more |= not (isinstance(key, int | np.integer) and key == -1)
+                    steps = np.arange(path.shape[-1]) + (not paths[path]._grid.shows_start)
+                    reads_new_dates |= bool(np.any(steps[key] % 2**level))
+            elif _keeps_time_last(node, path):
                 paths[node] = paths[path]
+                reads_all |= node.op.name in _ALONG_TIME
             else:
-                reads_more |= not (isinstance(key, int | np.integer) and key == -1)
-        elif _keeps_time_last(node, path):
-            paths[node] = paths[path]
-            reads_more |= node.op.name in _ALONG_TIME
-        else:
-            reads_more = True
-    return picked, reads_more or any(node in paths for node in plan.integrand.nodes)
+                reads_all = True
+        reads_all |= any(node in paths for node in plan.integrand.nodes)
+        return cls(picked, reads_more or reads_all, reads_new_dates or reads_all)
 
 
 def _time_key(node: Node) -> Any:
@@ -70,41 +87,41 @@ def _spelled(key: Any) -> str:
 
 
 def reads_only_the_end(ladder: Ladder) -> bool:
-    return not _readings(ladder.plain(0))[1]
+    return not _Use.of(ladder, 0).reads_more
 
 
-def require_a_limit(ladder: Ladder) -> None:
-    """Refuse an integrand that was written for one number of steps."""
-    label = ladder.plain(0).label
-    picks = [_readings(ladder.plain(level))[0] for level in (1, 2)]
-    if picks[0] and picks[0] == picks[1]:
+def judge_the_map(ladder: Ladder) -> list[Note]:
+    """Refuse an integrand that was written for one grid, and say what becomes of any other."""
+    label, advice = ladder.plain(0).label, ladder.advice_on_dates
+    longer = f"Multilevel() gives its Map ever longer paths, and {label}"
+    first, second = _Use.of(ladder, 1), _Use.of(ladder, 2)
+    if first.picked and first.picked == second.picked:
         raise PipelineError(
-            f"Multilevel() gives its Map ever longer paths, and {label} reads the fixed place "
-            f"[..., {next(iter(picks[0].values()))}], which is another time on each. "
-            + ANY_STEPS_ADVICE
+            f"{longer} reads the fixed place [..., {next(iter(first.picked.values()))}], which is "
+            f"another time on each. {advice}"
         )
-    outputs = [_on_held_paths(ladder, level) for level in range(3)]
-    with np.errstate(all="ignore"):
-        first, second = np.nansum(np.abs(np.diff(outputs, axis=0)), axis=1)
-        moves = first > _ROUNDING * np.nansum(np.abs(outputs[0]), axis=0)
-    if (moves & (second > _DIVERGING * first)).any():
+    if not any(use.reads_new_dates for use in (first, second, _Use.of(ladder, 3))):
+        return []
+    held = HeldPaths(ladder)
+    if held.grows():
         raise PipelineError(
-            f"Multilevel() gives its Map ever longer paths, and {label} grows with their length, "
-            "so it has no limit. For an integral over time, write T * s.mean(axis=-1), not a sum "
-            "times a fixed step."
+            f"{longer} grows with their length, so it has no limit. {advice} Only if an integral "
+            "over continuous time is meant, work out the length of a step from s.shape[-1]."
         )
-
-
-def _on_held_paths(ladder: Ladder, level: int) -> Any:
-    """The outputs on level 0's fixed paths, with each value held over the finer steps."""
-    plan, base = ladder.plain(level), ladder.plain(0).inputs
-    values = {}
-    for node, law, probes in zip(
-        plan.inputs.laws, base.laws.values(), base.draw.probes, strict=True
-    ):
-        values[node] = probes
-        if isinstance(law, Process):
-            repeats = np.where(law.grid > 0, 2**level, 1)
-            values[node] = np.repeat(probes, repeats, axis=-1)
-    outputs = evaluate(plan.integrand.nodes, values)
-    return np.hstack([each.reshape(len(each), -1) for each in outputs]).astype(float)
+    if held.weighs_uneven_steps_alike():
+        raise PipelineError(
+            f"{longer} gives long and short steps of the uneven grid the same weight, so its "
+            f"limit is neither a mean over the dates nor one over time. {advice} Only if an "
+            "integral over continuous time is meant, weigh the values by their steps' lengths, "
+            "which are np.repeat(widths, k) / k for the widths of the given steps."
+        )
+    message = (
+        f"{label} gets paths with ever more dates than the given ones, and the estimate is for "
+        "that limit: a mean, an extreme or a barrier over the path becomes one in continuous "
+        f"time. That is another quantity if the dates are part of the problem. {advice}"
+    )
+    notes = [Note("more-dates", message, doubt=False)]
+    if tie := held.tie_to_the_steps():
+        message = f"{longer} {tie}. Its limit is then not what it computes on the given grid."
+        notes.append(Note("map-tied-to-grid", f"{message} {advice}"))
+    return notes

@@ -6,7 +6,7 @@ from typing import ClassVar
 from attrs import evolve
 
 from mcdsl._errors import PipelineError
-from mcdsl._laws.processes.discretised import TIME_STEP_BIAS, DiscretisedProcess
+from mcdsl._laws.processes.discretised import TIME_STEP_BIAS, UNSTABLE_STEP, DiscretisedProcess
 from mcdsl._laws.processes.process import Process
 from mcdsl._pipeline.pipeline import Stage
 from mcdsl._plan.context import Context
@@ -15,7 +15,7 @@ from mcdsl._plan.plan import Plan
 from mcdsl._plan.planning import make_plan
 from mcdsl._stages.techniques.multilevel.coupling import Ladder
 from mcdsl._stages.techniques.multilevel.estimator import Levels
-from mcdsl._stages.techniques.multilevel.grid_use import reads_only_the_end, require_a_limit
+from mcdsl._stages.techniques.multilevel.grid_use import judge_the_map, reads_only_the_end
 from mcdsl._values import value_class
 
 _STEP = (
@@ -31,9 +31,10 @@ class Multilevel(Stage):
     """Aims at the limit of ever finer time steps: E[Y₀] + Σ E[Yₗ - Yₗ₋₁].
 
     Level 0 is the process's own grid, and each further level halves every step, so the `Map`s
-    get ever longer paths and must work for any number of steps. A fine and a coarse path share
-    their Brownian motion, so their difference needs few draws. The run chooses the levels and
-    their draws. It assumes that the corrections go on shrinking as the last few did.
+    get ever longer paths and must work for any number of steps: a mean over the dates becomes one
+    over continuous time. A fine and a coarse path share their Brownian motion, so their difference
+    needs few draws. The run chooses the levels and their draws. It assumes that the corrections go
+    on shrinking as the last few did, once the steps follow the coefficients' changes in time.
 
     `n` counts paths on the given grid: one with 2ˡ times the steps costs 2ˡ.
 
@@ -60,10 +61,11 @@ class Multilevel(Stage):
         if is_exact and reads_only_the_end(ladder):
             step = "The steps are exact and only their end is read, so finer levels add nothing."
             return plan.changed(step, stages=(*plan.stages, self))
-        require_a_limit(ladder)
+        on_the_map = judge_the_map(ladder)
         ladder.correction(1)
         unrefined = [note for law in laws if not isinstance(law, Process) for note in law.caveats]
-        notes = [note for note in plan.notes if note.code != TIME_STEP_BIAS or note in unrefined]
-        return evolve(plan, notes=tuple(notes)).changed(
+        of_the_grid = (TIME_STEP_BIAS, UNSTABLE_STEP)
+        notes = [note for note in plan.notes if note.code not in of_the_grid or note in unrefined]
+        return evolve(plan, notes=(*notes, *on_the_map)).changed(
             _STEP, stages=(*plan.stages, self), estimator=lambda whole: Levels(whole, ladder)
         )

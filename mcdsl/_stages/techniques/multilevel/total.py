@@ -12,6 +12,7 @@ from mcdsl._estimate.readout.mean import correlation_of
 from mcdsl._estimate.summary import Summary
 from mcdsl._kernel.accumulators.tally import Tally
 from mcdsl._plan.average import Average
+from mcdsl._stages.techniques.multilevel.blind_spots import Missed
 from mcdsl._stages.techniques.multilevel.extrapolation import Remainder
 from mcdsl._stages.techniques.multilevel.given_means import Corrections, read_controlled
 from mcdsl._types import Array
@@ -33,6 +34,7 @@ class Total:
         errors: what each level adds to the standard error, extrapolation included.
         correlations: between the outputs' errors, for each level.
         stalled: for how many of the last levels the corrections have clearly not shrunk.
+        is_blind: whether the finest steps are too long for the coefficients.
     """
 
     reading: Reading
@@ -41,10 +43,15 @@ class Total:
     errors: Array
     correlations: Sequence[Array]
     stalled: int
+    is_blind: bool
 
 
 def add_up(
-    terms: Sequence[Average], totals: Sequence[Tally], tracked: list[int], evaluations: int
+    terms: Sequence[Average],
+    totals: Sequence[Tally],
+    tracked: list[int],
+    evaluations: int,
+    missed: Missed,
 ) -> Total:
     outputs = terms[0].unit.columns.outputs
     units = np.array([each.units for each in totals], float)[:, None]
@@ -91,12 +98,14 @@ def add_up(
     # Plain Monte Carlo needs a grid whose bias is below this error, for every path.
     left = np.abs((remainder.weights * means[1:]).sum(axis=0))
     plain_cost = 2 ** len(above) * np.maximum(np.nan_to_num(left / stderr, posinf=1), 1)
+    value, std = (weights * means).sum(axis=0), np.hypot.reduce(stacked("plain_std"))
+    overlooked = missed.allowance(value, std, (first.low >= 0) | (first.high <= 0))
     summary = Summary.of(
-        (weights * means).sum(axis=0),
+        value,
         stderr=stderr,
         dof=np.minimum(1 / (shares**2 / np.maximum(stacked("dof"), 1e-9)).sum(axis=0), units.sum()),
-        plain_std=np.hypot.reduce(stacked("plain_std")) * np.sqrt(plain_cost),
-        bias=remainder.allowance,
+        plain_std=std * np.sqrt(plain_cost),
+        bias=np.hypot(remainder.allowance, overlooked),
         unseen_below=(below / units).sum(axis=0) * units.sum() * silent,
         unseen_above=(over / units).sum(axis=0) * units.sum() * silent,
         low=first.low,
@@ -111,11 +120,12 @@ def add_up(
         np.outer(share, share) * each for share, each in zip(shares**0.5, correlations, strict=True)
     )
     stalled = int((remainder.stalled * (remainder.allowance > stderr)).max())
-    notes = [*base.reading.notes, *_notes(stalled, remainder, stderrs * units**0.5, first)]
+    blind = missed.doubts(overlooked, stderr, std)
+    notes = [*base.reading.notes, *blind, *_notes(stalled, remainder, stderrs * units**0.5, first)]
     reading = evolve(
         base.reading, summary=summary, correlation=correlation_of(covariance), notes=tuple(notes)
     )
-    return Total(reading, means, stderrs, errors, correlations, stalled)
+    return Total(reading, means, stderrs, errors, correlations, stalled, bool(blind))
 
 
 def _seen_stderr(summary: Summary) -> Array:
@@ -136,7 +146,7 @@ def _notes(stalled: int, remainder: Remainder, spreads: Array, first: Summary) -
     if stalled:
         message = (
             "The last corrections did not shrink, so the bias left is unknown and there may be "
-            "no limit. Start from more steps, and check that the Map suits any number of them."
+            "no limit. Check that the Map means the same for any number of steps."
         )
         notes.append(Note("levels-not-converging", message))
     elif np.isinf(remainder.allowance).any():
@@ -149,7 +159,8 @@ def _notes(stalled: int, remainder: Remainder, spreads: Array, first: Summary) -
     ):
         message = (
             "A correction varies far more than the integrand itself, so coarse paths say little "
-            "about fine ones. Start from more steps to save time."
+            "about fine ones. Cutting each given step into several saves time, if the Map reads "
+            "the same dates as before."
         )
         notes.append(Note("grid-too-coarse", message, doubt=False))
     return notes

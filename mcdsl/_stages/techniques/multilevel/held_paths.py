@@ -1,0 +1,208 @@
+"""Trying the Map on paths that keep their values while the grid gets finer.
+
+Nothing about such a path changes but the number of its columns, so what the Map makes of them
+shows whether it was written for one grid. It works on a Map that cannot be traced too.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from mcdsl._errors import FunctionError
+from mcdsl._graph.kinds import COMPARISONS
+from mcdsl._graph.node import Node, evaluate, ordered
+from mcdsl._graph.tracing.capture import batch_length
+from mcdsl._laws.probes import fixed_rng
+from mcdsl._stages.techniques.multilevel.coupling import Ladder
+from mcdsl._types import Array
+
+_LEVELS = 3
+_PATHS = 128
+_MOST_VALUES = 2**19
+_MOST_COLUMNS = 512
+_MOST_BORDERS = 8
+_MOST_MARGINS = 16
+_ROUNDING = 1e-9
+_THRESHOLDS = COMPARISONS | {"minimum", "maximum"}
+
+
+class HeldPaths:
+    """Fixed draws of level 0, each value held over the finer times that are nearest to it."""
+
+    def __init__(self, ladder: Ladder) -> None:
+        self._ladder = ladder
+        inputs = ladder.plain(0).inputs
+        width = sum(node.size for node in inputs.laws) << _LEVELS
+        count, rng = int(np.clip(_MOST_VALUES // width, 4, _PATHS)), fixed_rng(7)
+        self._draws = [law.sample(rng, count) for law in inputs.laws.values()]
+        self._grids = {
+            place: ladder.processes[node]._grid
+            for place, node in enumerate(ladder.base.inputs.laws)
+            if node in ladder.processes
+        }
+        levels = range(_LEVELS + 1)
+        outputs = np.array([self._outputs(level, self._held(level)) for level in levels])
+        self._size = np.abs(outputs[0]).mean(axis=0)
+        self._changes = np.abs(np.diff(outputs, axis=0))
+        self._spreads = np.abs(outputs - np.median(outputs, axis=1, keepdims=True)).mean(axis=1)
+
+    def _held(self, level: int) -> list[Array]:
+        draws, parts = list(self._draws), 2**level
+        for place, grid in self._grids.items():
+            hidden = not grid.shows_start
+            nearest = (np.arange(hidden, grid.steps * parts + 1) + parts // 2) // parts
+            draws[place] = draws[place][..., np.maximum(nearest - hidden, 0)]
+        return draws
+
+    def _values(self, level: int, nodes: Sequence[Node], draws: Sequence[Array]) -> list[Array]:
+        leaves = self._ladder.plain(level).inputs.laws
+        rows = np.arange(batch_length([node.shape for node in leaves], len(draws[0])))
+        given = {node: each[rows % len(each)] for node, each in zip(leaves, draws, strict=True)}
+        try:
+            results = evaluate(nodes, given)
+        except FunctionError:
+            # No real path stands still, so a function need not be able to take one that does.
+            results = [np.zeros((len(rows), node.size)) for node in nodes]
+        tables = [each.reshape(len(rows), -1)[: len(draws[0])].astype(float) for each in results]
+        return [np.nan_to_num(each, posinf=0, neginf=0) for each in tables]
+
+    def _outputs(self, level: int, draws: Sequence[Array], more: Sequence[Node] = ()) -> Array:
+        nodes = self._ladder.plain(level).integrand.nodes
+        return np.hstack(self._values(level, [*nodes, *more], draws))
+
+    def grows(self) -> bool:
+        """Whether an output moves ever farther as the steps double, as a sum does."""
+        changes = self._changes.mean(axis=1)
+        moves = changes[0] > _ROUNDING * self._size
+        return bool((moves & (changes[1:] > 1.3 * changes[:-1]).all(axis=0)).any())
+
+    def tie_to_the_steps(self) -> str | None:
+        """A sign, in words, that the Map means something else on every grid."""
+        spreads, (*_, earlier, last) = self._spreads, self._changes.mean(axis=1)
+        varies = spreads[0] > _ROUNDING * self._size
+        if (varies & (spreads[-1] <= 0.5 * spreads[0]) & (spreads[-1] <= 0.75 * spreads[-2])).any():
+            return "fades to a constant as the steps double, as when their length is written in"
+        is_common = (self._changes[-1] > _ROUNDING * self._size).sum(axis=0) >= 8
+        if (is_common & (last > 0.8 * earlier) & (last > 0.05 * spreads[0])).any():
+            return "does not settle as the steps double, as when their length is written in"
+        if self._compares_a_sum():
+            return "compares a sum or count over the steps with a fixed number"
+        if any(self._reads_fixed_columns(place) for place in self._grids):
+            return "reads fixed column numbers, which are other times on each grid"
+        return None
+
+    def _compares_a_sum(self) -> bool:
+        first, second, third = (self._compared(level) for level in (1, 2, 3))
+        return any(
+            third.get(key, 0) > 1.7 * second.get(key, 0) > 1.7**2 * size > 0
+            for key, size in first.items()
+        )
+
+    def _compared(self, level: int) -> Mapping[tuple[str, float], float]:
+        """For each fixed threshold in the graph, the size of what meets it."""
+        met: dict[Node, tuple[str, float]] = {}
+        for node in self._thresholds(level):
+            other, fixed = sorted(node.args, key=lambda arg: arg.is_constant)
+            is_number = fixed.is_constant and not fixed.shape and fixed.dtype.kind in "if"
+            # To ask whether a count is at least 1 means the same on any grid.
+            if is_number and abs(fixed.value) > (other.dtype.kind in "iu"):
+                met[other] = node.op.name, float(fixed.value)
+        sizes: dict[tuple[str, float], float] = {}
+        values = self._values(level, list(met), self._held(level)) if met else []
+        for key, each in zip(met.values(), values, strict=True):
+            sizes[key] = max(sizes.get(key, 0.0), np.abs(each).max(axis=1).mean())
+        return sizes
+
+    def _thresholds(self, level: int) -> list[Node]:
+        nodes = ordered(self._ladder.plain(level).integrand.nodes)
+        return [node for node in nodes if node.op.name in _THRESHOLDS]
+
+    def _reads_fixed_columns(self, place: int) -> bool:
+        """Whether the same column numbers, counted from either end, stand out on two grids."""
+        grid = self._grids[place]
+        ahead = np.arange(min(grid.steps, _MOST_COLUMNS) + 1)
+        for columns, starts_anywhere in ((ahead, not grid.shows_start), (-1 - ahead, False)):
+            first = _standing_out(self._influence(1, place, columns), starts_anywhere)
+            if first.any():
+                second = _standing_out(self._influence(2, place, columns), starts_anywhere)
+                if (first.any(axis=0) & (first == second).all(axis=0)).any():
+                    return True
+        return False
+
+    def _influence(self, level: int, place: int, columns: Array) -> Array:
+        """How far each output moves when one column is set to an extreme value."""
+        held = self._held(level)
+        width = len(columns) * sum(each[0].size for each in held)
+        count = int(np.clip(_MOST_VALUES // width, 2, min(len(held[0]), 16)))
+        paths = held[place]
+        extremes = np.array([paths.max(axis=(0, -1)), paths.min(axis=(0, -1))])[
+            np.arange(count) % 2
+        ]
+        held = [each[:count] for each in held]
+        before, influence = self._outputs(level, held), []
+        for some in np.array_split(columns, min(-(-count * width // _MOST_VALUES), len(columns))):
+            draws = [np.concatenate([each] * len(some)) for each in held]
+            for row, column in enumerate(some):
+                draws[place][row * count : (row + 1) * count, ..., column] = extremes
+            after = self._outputs(level, draws).reshape(len(some), count, -1)
+            influence.append(_distance(after, before))
+        return np.vstack(influence)
+
+    def weighs_uneven_steps_alike(self) -> bool:
+        """Whether a long step and a short one beside it count the same, as in a plain mean."""
+        margins = [
+            arg
+            for node in self._thresholds(_LEVELS)
+            for arg in node.args
+            if not arg.is_constant and not arg.shape
+        ]
+        for place, grid in self._grids.items():
+            contrasts = np.abs(np.diff(np.log(grid.widths)))
+            for step in np.argsort(-contrasts)[:_MOST_BORDERS]:
+                border = ((step + 1) << _LEVELS) - (not grid.shows_start)
+                if contrasts[step] > 1e-3 and self._is_blind_to(
+                    place, border, contrasts[step], margins[-_MOST_MARGINS:]
+                ):
+                    return True
+        return False
+
+    def _is_blind_to(
+        self, place: int, border: int, contrast: float, margins: Sequence[Node]
+    ) -> bool:
+        draws = self._held(_LEVELS)
+        ends = draws[place][..., -1:]
+        flat = np.broadcast_to(ends, draws[place].shape)
+
+        def outputs(columns: Array) -> Array:
+            draws[place] = flat.copy()
+            draws[place][..., columns] = np.roll(ends, 1, axis=0)
+            return self._outputs(_LEVELS, draws, margins)
+
+        within = np.arange(1, 2**_LEVELS)
+        plain = outputs(within[:0])
+        near, whole = (
+            np.array([outputs(border + side * within[:length]) for side in (-1, 1)])
+            for length in (1, len(within))
+        )
+        # An extreme, or a sum of moves, does not care how long a value lasts.
+        counts_time = (_distance(whole, near) > 0).all(axis=0)
+        near, whole = _distance(near, plain), _distance(whole, plain)
+        with np.errstate(all="ignore"):
+            ratios = np.divide(*np.where((near > 0).all(axis=0), near, whole))
+            return bool((counts_time & (np.abs(np.log(ratios)) < contrast / 2)).any())
+
+
+def _distance(after: Array, before: Array) -> Array:
+    """The change beyond rounding, summed over the paths."""
+    change = np.abs(after - before)
+    total: Array = np.where(change > 1e-12 * np.abs(before), change, 0.0).sum(axis=-2)
+    return total
+
+
+def _standing_out(influence: Array, first_counts: bool) -> Array:
+    """Where influence starts, stops or spikes. The path's own ends may well be special."""
+    switches = (influence[:-1] > 0) != (influence[1:] > 0)
+    spikes = influence[:-1] > 3 * np.maximum(influence[1:], np.roll(influence, 1, axis=0)[:-1])
+    marks: Array = switches | spikes
+    marks[0] = first_counts & (influence[0] > 3 * influence[1])
+    return marks
