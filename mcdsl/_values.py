@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 import attrs
 import numpy as np
 
-from mcdsl._errors import ArgumentError
+from mcdsl._errors import ArgumentError, inert
 
 _Class = TypeVar("_Class", bound=type)
 _LONGEST_PRINTED_ARRAY = 64
@@ -142,7 +142,7 @@ def spell(thing: Any) -> str:
     if callable(thing) and not is_sympy(thing) and not isinstance(thing, Value):
         from mcdsl._function_text import function_text
 
-        return function_text(thing)
+        return inert(function_text(thing))
     return repr(thing)
 
 

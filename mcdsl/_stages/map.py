@@ -2,13 +2,17 @@
 
 from typing import Any, ClassVar
 
-from mcdsl._errors import ArgumentError
+from mcdsl._errors import ArgumentError, Note
+from mcdsl._graph.node import leaves
 from mcdsl._graph.tracing.capture import capture
+from mcdsl._graph.tracing.values import Unread
 from mcdsl._pipeline.pipeline import Stage, require_function
 from mcdsl._plan.context import Context
 from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
 from mcdsl._values import spell, value_class
+
+_MOST_LISTED = 8
 
 
 @value_class
@@ -39,3 +43,33 @@ class Map(Stage):
         argument = "the draw" if plan.integrand is plan.inputs.draw else "Y"
         step = f"Let Y be {spell(self.f)} of {argument}."
         return plan.changed(step, values.notes, integrand=values, label=repr(self))
+
+    def tune(self, plan: Plan, context: Context) -> Plan:
+        """Note the names that no function reads, once every stage has shown what it reads."""
+        unread = (context.target or plan).integrand.unread
+        if not unread:
+            return plan
+        read = set(leaves([*plan.integrand.nodes, *(control.node for control in plan.controls)]))
+        idle = [
+            name
+            for name, each in unread.items()
+            if not each.near_miss and each.node in plan.inputs.laws and each.node not in read
+        ]
+        notes = [_misspelt(name, each) for name, each in unread.items() if each.near_miss]
+        if idle:
+            listed = ", ".join(map(repr, idle[:_MOST_LISTED])) + ", ..." * (
+                len(idle) > _MOST_LISTED
+            )
+            message = (
+                f"No function reads {listed}. Add a parameter of that name, or drop the input."
+            )
+            notes.append(Note("unused-input", message, doubt=False))
+        return plan.changed(notes=notes)
+
+
+def _misspelt(name: Any, unread: Unread) -> Note:
+    return Note(
+        "unused-input",
+        f"{unread.label} does not read {name!r}, while its parameter {unread.near_miss!r} keeps "
+        "its default. If they are meant to be one, spell them alike.",
+    )

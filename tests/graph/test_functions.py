@@ -25,8 +25,7 @@ def run(pipeline, n=20_000):
         (Z >> Map(np.square) >> Map(lambda s: 3 * s), 3),
         (Sample(Normal(1), Uniform()) >> Map(lambda z, u: z * u), 0.5),
         (
-            Sample(a=Normal(1), b=Uniform(), c=Normal())
-            >> Map(lambda b, a, scale=4: scale * a * b),
+            Sample(a=Normal(1), b=Uniform()) >> Map(lambda b, a, scale=4: scale * a * b),
             2,
         ),
         (Z >> Map(lambda z: {"up": z + 1, "down": z - 1}) >> Map(lambda down, up: up**2 + down), 1),

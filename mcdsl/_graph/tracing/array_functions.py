@@ -5,23 +5,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.lib.array_utils import normalize_axis_tuple
 
 from mcdsl._graph.node import constant
 from mcdsl._graph.ops import full, make
-from mcdsl._graph.tracing.stand_in import (
-    AcrossDrawsError,
-    Traced,
-    UntraceableError,
-    batched,
-    elementwise,
-    inner_axes,
-)
+from mcdsl._graph.tracing.pooled import Pooled
+from mcdsl._graph.tracing.stand_in import Traced, batched, elementwise, inner_axes
+from mcdsl._graph.tracing.state import AcrossDrawsError, UntraceableError
 from mcdsl._types import Function
 
 
 def _reduce(name: str, a: Traced, axis: Any = None, *, keepdims: bool = False) -> Any:
-    # `if (x < 0).any()` and `while alive.any()` look at the whole batch without mixing draws.
-    axes = inner_axes(a, axis, f"{name}()", harmless=name in ("any", "all"))
+    axes = inner_axes(a, axis, f"{name}()")
     result = Traced(make(name, a.node, axis=axes))
     return np.expand_dims(result, axes) if keepdims else result
 
@@ -131,13 +126,23 @@ def _polyval(p: Any, x: Any) -> Any:
     return functools.reduce(lambda total, each: total * x + each, p, np.zeros_like(x))
 
 
-def _across_draws(name: str, a: Traced, *args: Any, axis: Any = None, **options: Any) -> Any:
-    if axis is None and len(args) < 2:
-        raise AcrossDrawsError(f"it takes {name}() over the whole batch")
-    raise UntraceableError(f"np.{name} is not traced")
+def _roll(a: Traced, shift: Any, axis: Any = None) -> Any:
+    if axis is None:
+        raise AcrossDrawsError("it takes roll() over the whole batch")
+    raise UntraceableError("np.roll is not traced")
 
 
-HANDLERS: dict[Function, Function] = {
+def _reduction(function: Function, place: int, a: Any, *args: Any, **options: Any) -> Any:
+    """`function`, whose argument after `place` others is the axis, which may be that of draws."""
+    axis = args[place] if len(args) > place else options.get("axis")
+    if isinstance(a, Traced) and (axis is None or 0 in normalize_axis_tuple(axis, a.ndim)):
+        return Pooled.of(function, a.node, args, options)
+    if function not in _WITHIN_DRAWS:
+        raise UntraceableError(f"np.{function.__name__} is not traced")
+    return _WITHIN_DRAWS[function](a, *args, **options)
+
+
+_WITHIN_DRAWS: dict[Function, Function] = {
     **{
         getattr(np, name): functools.partial(_reduce, name)
         for name in (
@@ -153,10 +158,7 @@ HANDLERS: dict[Function, Function] = {
             "argmin",
         )
     },
-    **{
-        getattr(np, name): functools.partial(_across_draws, name)
-        for name in ("quantile", "percentile", "roll")
-    },
+    np.roll: _roll,
     np.amax: functools.partial(_reduce, "max"),
     np.amin: functools.partial(_reduce, "min"),
     np.cumsum: functools.partial(_along, "cumsum", None),
@@ -195,4 +197,18 @@ HANDLERS: dict[Function, Function] = {
     np.imag: lambda val: val.imag,
     np.shape: lambda a: a.shape,
     np.ndim: lambda a: a.ndim,
+}
+_AXIS_PLACES = {
+    **dict.fromkeys(("sum", "mean", "prod", "max", "min", "amax", "amin", "any", "all", "ptp"), 0),
+    **dict.fromkeys(("median", "argmax", "argmin", "var", "std", "average", "count_nonzero"), 0),
+    **dict.fromkeys(("nansum", "nanmean", "nanmax", "nanmin", "nanmedian", "nanvar", "nanstd"), 0),
+    **dict.fromkeys(("quantile", "percentile", "nanquantile", "nanpercentile"), 1),
+}
+HANDLERS: dict[Function, Function] = {
+    **_WITHIN_DRAWS,
+    **{
+        getattr(np, name): functools.partial(_reduction, getattr(np, name), place)
+        for name, place in _AXIS_PLACES.items()
+    },
+    np.linalg.norm: functools.partial(_reduction, np.linalg.norm, 1),
 }

@@ -1,15 +1,19 @@
 """Calling a user's function as it is, and reading what it returns."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import define, frozen
 
 from mcdsl._errors import FunctionError, McdslError
 from mcdsl._graph.node import Node, Op
 from mcdsl._graph.ops import OPS
-from mcdsl._graph.tracing.traced import Traced
+from mcdsl._graph.tracing.agreement import agree, extreme_rows, mixing, rows_of
+from mcdsl._graph.tracing.error_modes import failure, for_users_code
+from mcdsl._graph.tracing.stand_in import Traced
+from mcdsl._graph.written import is_library_code
 from mcdsl._types import Array, Function, Shape
 from mcdsl._values import function_identity
 
@@ -17,6 +21,11 @@ _CALL_COST = 15.0
 _LOOP_COST = 500.0
 _MOST_DRAWS = 2**15
 _MOST_LOOPED_DRAWS = 512
+_IMMUTABLE = frozenset({float, int, bool, str, np.float64, np.bool_, np.int64})
+_SMALL_BATCH = 32
+_RECOMPUTED_DRAWS = 7
+# Wider than on the probes: a large batch iterates for longer, and BLAS sums it in another order.
+_TOLERANCE = 1e-4
 
 
 def split(result: Any, draws: int | None) -> tuple[tuple[Any, ...] | None, list[Any]]:
@@ -34,9 +43,10 @@ def split(result: Any, draws: int | None) -> tuple[tuple[Any, ...] | None, list[
 
 
 def as_array(part: Any) -> Array:
+    """A copy, because the function may fill the same array again."""
     if np.ma.isMaskedArray(part):
         part = np.ma.filled(part.astype(float), np.nan)
-    array = np.asarray(part)
+    array = np.array(part)
     if array.dtype == object and not any(isinstance(e, str | bytes | None) for e in array.flat):
         try:
             return array.astype(float)
@@ -45,22 +55,49 @@ def as_array(part: Any) -> Array:
     return array
 
 
+def _kept(result: Any) -> Any:
+    """One draw's result, out of reach of the next call."""
+    if type(result) in _IMMUTABLE:
+        return result
+    if isinstance(result, np.ndarray):
+        return result.copy()
+    if isinstance(result, Mapping):
+        return {name: _kept(each) for name, each in result.items()}
+    if isinstance(result, tuple | list):
+        return (tuple if isinstance(result, tuple) else list)(map(_kept, result))
+    return np.array(result) if hasattr(result, "__len__") else result
+
+
 @frozen(eq=False)
 class Call:
-    """A function called on copies of a batch, whole or one draw at a time."""
+    """A function called on copies of a batch, whole or one draw at a time.
+
+    Attributes:
+        most_draws: the most that it gets at once, where it makes far wider arrays than it returns.
+        reason: why it was not traced.
+    """
 
     function: Function
     keywords: tuple[str, ...] | None
     looped: bool
+    most_draws: int | None = None
+    reason: str = ""
 
     def __call__(self, *arrays: Array) -> tuple[tuple[Any, ...] | None, list[Array]]:
+        draws = len(arrays[0])
+        if self.most_draws is not None and draws > self.most_draws:
+            return self._in_pieces(arrays, -(-draws // self.most_draws))
         # Copies, because the function may write to its arguments or assume C order.
         copies = [np.array(array, order="C") for array in arrays]
         if not self.looped:
-            names, parts = split(self.apply(*copies), len(copies[0]))
+            with for_users_code():
+                result = self.apply(*copies)
+            names, parts = split(result, draws)
             return names, [as_array(part) for part in parts]
         columns = [copy.tolist() if copy.ndim == 1 else copy for copy in copies]
-        results = list(map(self.function if self.keywords is None else self.apply, *columns))
+        calls = map(self.function if self.keywords is None else self.apply, *columns)
+        with for_users_code():
+            results: list[Any] = [each if type(each) is float else _kept(each) for each in calls]
         names, parts = split(results[0], None)
         if names is not None:
             parts = [[result[name] for result in results] for name in names]
@@ -70,35 +107,76 @@ class Call:
         gathered = [as_array(part) for part in parts]
         return names, [a.astype(float) if a.dtype.kind in "biu" else a for a in gathered]
 
+    def _in_pieces(self, arrays: Sequence[Array], count: int) -> tuple[Any, list[Array]]:
+        pieces = []
+        for piece in zip(*(np.array_split(array, count) for array in arrays), strict=True):
+            names, parts = self(*piece)
+            pieces.append([p if p.ndim else np.full(len(piece[0]), p) for p in parts])
+        return names, [np.concatenate(each) for each in zip(*pieces, strict=True)]
+
     def apply(self, *values: Any) -> Any:
         if self.keywords is None:
             return self.function(*values)
         return self.function(**dict(zip(self.keywords, values, strict=True)))
 
 
-@frozen(eq=False)
+@define(eq=False)
 class _Checked:
-    """An opaque node's function: every batch must come back as the first one did."""
+    """An opaque node's function: every batch must come back as the first one did.
+
+    Attributes:
+        unmixed_draws: the longest batch in which it was seen to keep draws apart.
+    """
 
     call: Call
     label: str
     names: tuple[Any, ...] | None
     forms: tuple[tuple[Shape, np.dtype[Any]], ...]
+    unmixed_draws: float
 
     def __call__(self, *arrays: Array) -> Any:
+        results = self._results(arrays)
+        draws = min(len(arrays[0]), self.call.most_draws or _MOST_DRAWS)
+        if draws > 2 * self.unmixed_draws:
+            self.unmixed_draws = draws
+            self._require_unmixed(arrays, results)
+        return results[0] if len(results) == 1 else tuple(results)
+
+    @np.errstate(all="ignore")
+    def _require_unmixed(self, arrays: Sequence[Array], results: list[Array]) -> None:
+        """Recompute a few draws apart from the rest, since some code mixes only large batches."""
+        spread = np.linspace(0, len(arrays[0]) - 1, _RECOMPUTED_DRAWS).astype(int)
+        rows = np.union1d(spread, np.array(extreme_rows(results)[:4], int))
+        few = rows_of(arrays, rows)
+        try:
+            apart = self._results(few)
+            # A difference that does not repeat is a race between threads, for the run's audit.
+            differs = not agree(rows_of(results, rows), apart, _TOLERANCE) and all(
+                agree(self._results(arrays), results) and agree(self._results(few), apart)
+                for _ in range(2)
+            )
+        except FunctionError:
+            return
+        if differs:
+            self.unmixed_draws = 0
+            raise mixing(
+                self.label,
+                f"among {len(arrays[0]):,} draws, some get other values than among a few",
+            )
+
+    def _results(self, arrays: Sequence[Array]) -> list[Array]:
         try:
             names, parts = self.call(*arrays)
         except McdslError:
             raise
         except Exception as error:
-            raise FunctionError(f"{self.label} raised {type(error).__name__}: {error}") from error
+            raise failure(self.label, error) from error
         if names != self.names or len(parts) != len(self.forms):
             raise FunctionError(f"{self.label} must return the same outputs for every batch.")
-        results = [
+        return [
             self._conform(part, *form, len(arrays[0]))
             for part, form in zip(parts, self.forms, strict=True)
         ]
-        return results[0] if len(results) == 1 else tuple(results)
 
     def _conform(self, part: Array, shape: Shape, dtype: np.dtype[Any], draws: int) -> Array:
         if part.ndim == 0 and len(self.forms) > 1:
@@ -123,17 +201,15 @@ def opaque_nodes(
 ) -> list[Node]:
     """One node for each part that `call` returns, shaped like `examples`."""
     forms = tuple((example.shape[1:], example.dtype) for example in examples)
-    checked = _Checked(call, label, names, forms)
+    cannot_mix = call.looped or is_library_code(call.function)
     op = Op(
         "opaque",
-        checked,
+        _Checked(call, label, names, forms, math.inf if cannot_mix else _SMALL_BATCH / 2),
         "fresh",
-        _CALL_COST,
-        identity=(function_identity(call.function), call.keywords),
-        most_draws=_MOST_DRAWS,
+        _LOOP_COST if call.looped else _CALL_COST,
+        identity=(function_identity(call.function), call.keywords, call.looped),
+        most_draws=_MOST_LOOPED_DRAWS if call.looped else _MOST_DRAWS,
     )
-    if call.looped:
-        op = Op("opaque", checked, "fresh", _LOOP_COST, op.identity, most_draws=_MOST_LOOPED_DRAWS)
     if len(forms) == 1:
         return [Node(op, args, {}, *forms[0])]
     together = Node(op, args, {}, (), object)

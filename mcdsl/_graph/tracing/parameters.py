@@ -1,5 +1,6 @@
 """Matching a function's parameters to the values, or the names, that there are to give it."""
 
+import difflib
 import inspect
 from collections.abc import Sequence
 from typing import Any
@@ -63,6 +64,12 @@ class Parameters:
         except TypeError as error:
             return str(error)
         return None
+
+    def near_miss(self, name: Any, names: Sequence[Any]) -> str | None:
+        """The parameter that none of `names` fills, and that is spelt much like `name`."""
+        unfilled = {each.lower(): each for each in self.optional if each not in names}
+        close = difflib.get_close_matches(str(name).lower(), unfilled, n=1, cutoff=0.7)
+        return unfilled[close[0]] if close else None
 
     def keywords(
         self,

@@ -1,7 +1,7 @@
 """The array stand-in that records numpy calls as graph nodes."""
 
-import contextvars
-from collections.abc import Iterator, Mapping, Sequence
+import sys
+from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -9,6 +9,17 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from mcdsl._graph.node import Node, Op, constant
 from mcdsl._graph.ops import full, make, ufunc_op
+from mcdsl._graph.tracing.error_modes import heeds_errors
+from mcdsl._graph.tracing.frames import author
+from mcdsl._graph.tracing.pooled import Pooled
+from mcdsl._graph.tracing.state import (
+    LIBRARY_DRAWS,
+    AcrossDrawsError,
+    StandIn,
+    UntraceableError,
+    active_trace,
+    excuse_dispatch,
+)
 from mcdsl._types import Function, Shape
 
 _MOST_NODES = 20_000
@@ -27,31 +38,6 @@ _METHODS = frozenset(
 )
 
 
-class UntraceableError(BaseException):
-    """The function does something that the graph cannot hold.
-
-    It is no `Exception`, so that a user's `except Exception` cannot turn it into another branch.
-    """
-
-
-class AcrossDrawsError(UntraceableError):
-    """The function works along the axis that counts draws, which is usually a mistake."""
-
-
-class Trace:
-    """One tracing of one function. `draws` is the batch length that the function sees."""
-
-    def __init__(self, draws: int, handlers: Mapping[Function, Function]) -> None:
-        self.handlers = handlers
-        self.draws = draws
-        self.nodes = 0
-
-
-# A length that no constant in the library's own formulas has.
-LIBRARY_DRAWS = 1_000_000_007
-current_trace: contextvars.ContextVar[Trace] = contextvars.ContextVar("trace")
-
-
 def node_of(operand: Any) -> Node:
     if isinstance(operand, Traced):
         return operand.node
@@ -64,7 +50,7 @@ def without_batch_axis(value: Any, ndim: int) -> Any:
     """A constant such as `np.zeros(len(x))`, with its batch axis cut to length one."""
     if np.ndim(value) != ndim or len(value) == 1:
         return value
-    if len(value) != current_trace.get().draws:
+    if len(value) != active_trace().draws:
         raise UntraceableError("an array does not match the batch")
     if not (value == value[:1]).all():
         raise AcrossDrawsError("it uses an array with other values for each place in the batch")
@@ -72,8 +58,9 @@ def without_batch_axis(value: Any, ndim: int) -> Any:
 
 
 def elementwise(op: Op | str, *operands: Any, **params: Any) -> "Traced":
-    nodes = [node_of(operand) for operand in operands]
-    ndim = max(len(node.shape) + (not node.is_constant) for node in nodes)
+    given = [each if type(each) is Pooled else node_of(each) for each in operands]
+    ndim = max(len(each.shape) + (type(each) is Node and not each.is_constant) for each in given)
+    nodes = [each.leaf_for(ndim) if isinstance(each, Pooled) else each for each in given]
     if any(not node.is_constant and len(node.shape) + 1 != ndim for node in nodes):
         raise AcrossDrawsError("it broadcasts the axis of draws against another axis")
     for place, node in enumerate(nodes):
@@ -102,13 +89,11 @@ def inner_axes(array: "Traced", axis: Any, call: str, harmless: bool = False) ->
     return axes[0] if len(axes) == 1 else axes
 
 
-class Traced(NDArrayOperatorsMixin):
+class Traced(StandIn, NDArrayOperatorsMixin):
     """Stands in for an array whose first axis counts draws."""
 
     def __init__(self, node: Node) -> None:
-        state = current_trace.get(None)
-        if state is None:
-            raise TypeError("This stand-in for an array was kept after tracing; it has no values.")
+        state = active_trace()
         state.nodes += 1
         if state.nodes > _MOST_NODES and state.draws != LIBRARY_DRAWS:
             raise UntraceableError("the graph would be too large")
@@ -133,6 +118,8 @@ class Traced(NDArrayOperatorsMixin):
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         (out,) = options.pop("out", (None,))
         name = ufunc.__name__
+        excuse_dispatch(sys._getframe(1))
+        _require_errors_ignored(ufunc)
         if method == "reduce" and name in _REDUCTIONS:
             result = _REDUCTIONS[name](inputs[0], **{"axis": 0, **options})
         elif method == "accumulate" and name in _ACCUMULATIONS and set(options) <= {"axis"}:
@@ -146,12 +133,16 @@ class Traced(NDArrayOperatorsMixin):
             result = elementwise(ufunc_op(ufunc), *inputs)
         if out is None:
             return result
+        if isinstance(out, Pooled) and not out.ndim:
+            return result
         if not isinstance(out, Traced):
             raise UntraceableError("it writes into an array of its own")
         return out._overwrite(result)
 
     def __array_function__(self, function: Function, types: Any, args: Any, options: Any) -> Any:
-        handlers = current_trace.get().handlers
+        excuse_dispatch(sys._getframe(1))
+        _require_errors_ignored(function)
+        handlers = active_trace().handlers
         if function not in handlers:
             raise UntraceableError(f"np.{function.__name__} is not traced")
         try:
@@ -162,7 +153,8 @@ class Traced(NDArrayOperatorsMixin):
     def __getattr__(self, name: str) -> Any:
         if name in _METHODS:
             return lambda *args, **options: getattr(np, name)(self, *args, **options)
-        if name.startswith("_") or not hasattr(np.ndarray, name):
+        is_protocol = name.startswith("_") and author(sys._getframe(1)) not in ("user", "package")
+        if is_protocol or not hasattr(np.ndarray, name):
             raise AttributeError(name)
         raise UntraceableError(f".{name} is not traced")
 
@@ -190,6 +182,7 @@ class Traced(NDArrayOperatorsMixin):
         self._overwrite(elementwise("where", key, value, self))
 
     def astype(self, dtype: Any, copy: bool = True) -> "Traced":
+        _require_errors_ignored(np.astype)
         if np.dtype(dtype).kind not in "biufc":
             raise UntraceableError("it converts to text or objects")
         if np.dtype(dtype) == self.dtype:
@@ -220,11 +213,16 @@ class Traced(NDArrayOperatorsMixin):
     __array__ = __bool__ = __float__ = __int__ = __index__ = __iter__ = _needs_values
 
 
+def _require_errors_ignored(function: Function) -> None:
+    if active_trace().is_watched and heeds_errors(function):
+        raise UntraceableError("it has an errstate of its own, which a graph would drop")
+
+
 def _is_mask(part: Any) -> bool:
     return isinstance(part, np.ndarray) and part.dtype == bool
 
 
-class Transposed:
+class Transposed(StandIn):
     """`x.T`, for the idioms `a, b = x.T` and `(matrix @ x.T).T`."""
 
     __array_ufunc__ = None
