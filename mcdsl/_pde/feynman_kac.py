@@ -1,17 +1,21 @@
 """The public function: solve on ever finer meshes, extrapolate, and say how far off it may be."""
 
 import contextlib
+import warnings
 from typing import Any
 
 import numpy as np
 from attrs import frozen
 
-from mcdsl._errors import ArgumentError, FunctionError
+from mcdsl._errors import ArgumentError, FunctionError, Note, ReliabilityWarning
 from mcdsl._graph.node import evaluate, leaf
 from mcdsl._graph.tracing.capture import Values, capture
+from mcdsl._laws.processes.argument_order import swapped_arguments
 from mcdsl._laws.processes.coefficients import Coefficient, require_coefficient
 from mcdsl._laws.processes.process import Diffusion, Process
+from mcdsl._laws.processes.time_scan import UNRESOLVED
 from mcdsl._pde.averaging import hat_averages
+from mcdsl._pde.clock import Clock
 from mcdsl._pde.mesh import Mesh, absorbing_edge, reach
 from mcdsl._pde.solver import solve
 from mcdsl._pipeline.pipeline import require_function
@@ -26,28 +30,33 @@ _DEVIATIONS = ((6.0, 8.0), (10.0, 13.0), (17.0, 21.0))
 _PROBES = 23
 _SLOWEST_RATIO = 1.15
 _ROUNDING = 1e-10
+_SWAMPS = 0.25
+_CANCELLED = 1e-3
 
 
 @frozen(eq=False, repr=False)
 class Solution:
-    """A finite-difference value, with an estimate of its largest likely `error`."""
+    """A finite-difference value, with an estimate of its largest likely `error`, and any doubts."""
 
     value: Any
     error: Any
+    warnings: tuple[Note, ...] = ()
 
     def __float__(self) -> float:
         return float(self.value)
 
     def __repr__(self) -> str:
         pairs = zip(np.ravel(self.value), np.ravel(self.error), strict=True)
-        return ", ".join(f"{v:.8g} ± {e:.1e}" for v, e in pairs) + " (finite differences)"
+        line = ", ".join(f"{v:.8g} ± {e:.1e}" for v, e in pairs) + " (finite differences)"
+        return "\n".join([line, *map(str, self.warnings)])
 
 
 def feynman_kac(process: Any, f: Any, *, rate: Any = 0, cells: int = 2048) -> Solution:
     """E[f(X_T)] for a scalar diffusion, from its partial differential equation.
 
     It uses no random numbers and none of the process's steps, so it checks a simulation and
-    shows its time-step bias. The error comes from comparing four meshes and two ranges.
+    shows its time-step bias. The error comes from comparing four meshes and two ranges. Doubts
+    are raised as `ReliabilityWarning`, and kept in `.warnings`.
 
     Args:
         process: a `Brownian`, `GBM` or `SDE` of one component. T is its last time.
@@ -73,11 +82,38 @@ def feynman_kac(process: Any, f: Any, *, rate: Any = 0, cells: int = 2048) -> So
     require_coefficient(rate, "feynman_kac: rate")
     cells = whole_number(cells, "feynman_kac: cells", _FEWEST_CELLS)
     with np.errstate(all="ignore"):
-        problem = _Problem(equation, Coefficient.of(rate, "feynman_kac: rate"), f, process.grid[-1])
-        value, error, shape = problem.solved(cells)
-    if not np.isfinite(value).all():
-        raise FunctionError("feynman_kac: the solution overflowed, so the mean may be infinite.")
-    return Solution(*(each.reshape(shape) if shape else float(each[0]) for each in (value, error)))
+        clock = Clock.of(process, equation.start, rate)
+        problem = _Problem(equation, Coefficient.of(rate, "feynman_kac: rate"), f, clock)
+        value, error, shape, size = problem.solved(cells)
+        if not np.isfinite(value).all():
+            raise FunctionError(
+                "feynman_kac: the solution overflowed, so the mean may be infinite."
+            )
+        given = {name: getattr(process, name, None) for name in ("drift", "diffusion")}
+        notes = swapped_arguments("feynman_kac", given | {"rate": rate})
+        notes += _doubts(value, error, size, clock.is_too_coarse(cells // _CELLS_PER_STEP // 2))
+    for note in notes:
+        warnings.warn(str(note), ReliabilityWarning, stacklevel=2)
+    value, error = (each.reshape(shape) if shape else each.item() for each in (value, error))
+    return Solution(value, error, notes)
+
+
+def _doubts(value: Array, error: Array, size: Array, is_too_coarse: bool) -> tuple[Note, ...]:
+    notes = []
+    # A value whose parts cancel to 0 is well known if its error is small beside those parts.
+    if ((error > np.maximum(_SWAMPS * np.abs(value), _CANCELLED * size)) & (size > 0)).any():
+        message = (
+            "feynman_kac: the error swamps the value, so hardly a digit is known. Raise cells, and "
+            "check that the mean exists."
+        )
+        notes.append(Note("no-digit", message))
+    if is_too_coarse:
+        message = (
+            "feynman_kac: a coefficient changes in time faster than the steps can follow, so the "
+            "error may be larger than stated. Raise cells."
+        )
+        notes.append(Note(UNRESOLVED, message))
+    return tuple(notes)
 
 
 @frozen(eq=False)
@@ -85,14 +121,15 @@ class _Problem:
     equation: Diffusion
     rate: Function
     f: Any
-    horizon: float
+    clock: Clock
 
-    def solved(self, cells: int) -> tuple[Array, Array, Shape]:
+    def solved(self, cells: int) -> tuple[Array, Array, Shape, Array]:
+        """The value, its error, its shape, and roughly the value for |f|."""
         counts = [cells >> level for level in reversed(range(_MESHES))]
         for deviations in _DEVIATIONS:
-            inner, outer = reach(self.equation, self.horizon, np.array(deviations))
+            inner, outer = reach(self.equation, self.clock, np.array(deviations))
             payoff, shape = _payoff(self.f, inner)
-            mesh = Mesh.over(self.equation, self.horizon, _with_room(outer))
+            mesh = Mesh.over(self.equation, self.clock, _with_room(outer))
             values = [self._on(mesh.nodes(count), payoff, count) for count in counts[:2]]
             nodes = mesh.nodes(counts[1])
             first, last = np.searchsorted(nodes, inner[[0, -1]])
@@ -107,7 +144,8 @@ class _Problem:
             cut_off = np.where(cut_off > 1e-3 * np.abs(values[1]), np.inf, 10 * cut_off)
         values += [self._on(mesh.nodes(count), payoff, count) for count in counts[2:]]
         value, error = _extrapolated(np.array(values))
-        return value, error + cut_off + _ROUNDING * np.abs(value) + 1e-15, shape
+        size = self._on(mesh.nodes(counts[0]), lambda x: np.abs(payoff(x)), counts[0])
+        return value, error + cut_off + _ROUNDING * np.abs(value) + 1e-15, shape, np.abs(size)
 
     def _on(self, nodes: Array, payoff: Function, cells: int) -> Array:
         if len(nodes) < 4:
@@ -116,11 +154,11 @@ class _Problem:
         final = hat_averages(payoff, nodes)
         for end in (0, -1):
             # What an end absorbs stays exactly there, where the payoff may have a jump.
-            if (edge := absorbing_edge(self.equation, self.horizon, nodes[end])) is not None:
+            if (edge := absorbing_edge(self.equation, self.clock.horizon, nodes[end])) is not None:
                 with contextlib.suppress(FunctionError):
                     final[end] = payoff(np.array([edge]))[0]
-        steps = cells // _CELLS_PER_STEP
-        return solve(self.equation, self.rate, self.horizon, nodes, final, steps)
+        edges = self.clock.edges(cells // _CELLS_PER_STEP)
+        return solve(self.equation, self.rate, edges, nodes, final)
 
 
 def _with_room(states: Array) -> Array:

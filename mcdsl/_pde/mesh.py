@@ -7,10 +7,11 @@ from attrs import frozen
 
 from mcdsl._errors import FunctionError
 from mcdsl._laws.processes.process import Diffusion
+from mcdsl._pde.clock import Clock
 from mcdsl._types import Array, Function
 
 _STEPS = 512
-_TIMES = 9
+_TIMES = 33
 _LARGEST = 1e140
 _RETREATS = 15
 _COLLAPSE = 30
@@ -33,7 +34,7 @@ def coefficient(function: Function, time: float, states: Array) -> Array:
     return values
 
 
-def reach(equation: Diffusion, horizon: float, deviations: Array) -> list[Array]:
+def reach(equation: Diffusion, clock: Clock, deviations: Array) -> list[Array]:
     """For each number of standard deviations, states visited by paths pushed about that far.
 
     A path spends its push over a window of time. Short windows go farthest against a drift that
@@ -45,12 +46,17 @@ def reach(equation: Diffusion, horizon: float, deviations: Array) -> list[Array]
         for start in np.linspace(0, 1, 9)
     ]
     lengths, starts = np.array(windows).T[:, None, None, :]
-    pushes = deviations[:, None, None] * np.array([[-1], [1]]) / np.sqrt(lengths * horizon)
+    horizon, edges = clock.horizon, clock.edges(_STEPS)
+    durations = np.diff(np.interp([starts, starts + lengths], clock.shares, clock.times), axis=0)[0]
+    pushes = (
+        deviations[:, None, None] * np.array([[-1], [1]]) / np.sqrt(durations + 1e-12 * horizon)
+    )
     states = np.full(pushes.size, equation.start)
-    visited, dt = [states], horizon / _STEPS
-    for share in (np.arange(_STEPS) + 0.5) / _STEPS:
+    visited = [states]
+    for step, dt in enumerate(np.diff(edges)):
+        share = (step + 0.5) / _STEPS
         active = (pushes * ((starts <= share) & (share < starts + lengths))).ravel()
-        states = _pushed(equation, share * horizon, states, active, dt)
+        states = _pushed(equation, edges[step] + dt / 2, states, active, dt)
         visited.append(states)
     table = np.reshape(visited, (_STEPS + 1, len(deviations), -1))
     ranges = [np.unique(table[:, place]) for place in range(len(deviations))]
@@ -146,21 +152,21 @@ class Mesh:
     place: Function
 
     @classmethod
-    def over(cls, equation: Diffusion, horizon: float, visited: Array) -> "Mesh":
+    def over(cls, equation: Diffusion, clock: Clock, visited: Array) -> "Mesh":
         from scipy.interpolate import PchipInterpolator
 
-        times = (np.arange(_TIMES) + 0.5) / _TIMES * horizon
+        edges = clock.edges(1 if clock.scan is None else _TIMES)
+        times, weights = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / clock.horizon
         even = np.linspace(0, 1, _AUXILIARY_NODES + 1)
         nodes = np.interp(even, np.linspace(0, 1, len(visited)), visited)
         for _ in range(_REDISTRIBUTIONS):
             nodes = np.unique(nodes)
             middles = (nodes[1:] + nodes[:-1]) / 2
-            pace = sum(
-                np.square(np.nan_to_num(coefficient(equation.diffusion, time, middles)))
-                + np.square(np.nan_to_num(coefficient(equation.drift, time, middles)))
-                * (_DRIFT_WEIGHT**2 * horizon)
-                for time in times
+            drifts, spreads = (
+                weights @ np.square(np.nan_to_num([coefficient(each, t, middles) for t in times]))
+                for each in (equation.drift, equation.diffusion)
             )
+            pace = spreads + drifts * (_DRIFT_WEIGHT**2 * clock.horizon)
             lengths = np.diff(nodes) / np.sqrt(np.where(pace > 0, pace, np.inf))
             # Every stretch keeps some nodes, and none takes them all.
             lengths = np.minimum(lengths, 20 * np.median(lengths) or math.inf)

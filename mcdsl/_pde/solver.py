@@ -1,5 +1,7 @@
 """The backward equation u_t + drift·u_x + diffusion²·u_xx/2 - rate·u = 0, by Crank–Nicolson."""
 
+import itertools
+
 import numpy as np
 
 from mcdsl._errors import FunctionError
@@ -10,32 +12,30 @@ from mcdsl._types import Array, Function
 _DAMPED_STEPS = 2
 
 
-def solve(
-    equation: Diffusion, rate: Function, horizon: float, nodes: Array, final: Array, steps: int
-) -> Array:
-    """The value at the start, for each column of `final`."""
+def solve(equation: Diffusion, rate: Function, edges: Array, nodes: Array, final: Array) -> Array:
+    """The value at the start, for each column of `final`, by steps between the times `edges`."""
     from scipy.linalg import solve_banded
 
     generator = _Generator(equation, rate, nodes)
-    half = horizon / steps / 2
 
     def implicit(bands: Array, values: Array) -> Array:
-        system = bands * -half
+        system = -bands
         system[1] += 1
         solved: Array = solve_banded((1, 1), system, values, overwrite_ab=True, check_finite=False)
         return solved
 
-    # Implicit half steps first damp the ripples that Crank–Nicolson would keep from a kink.
     values = final
-    for place in range(1, 2 * _DAMPED_STEPS + 1):
-        bands = generator.at(horizon * (1 - place / (2 * steps)))
-        values = implicit(bands, values)
-    for place in range(steps - _DAMPED_STEPS - 1, -1, -1):
+    for place, (end, start) in enumerate(itertools.pairwise(edges[::-1])):
+        # Read at its middle, a step is right on either side of a jump at its edge.
+        bands = generator.at((start + end) / 2) * ((end - start) / 2)
+        if place < _DAMPED_STEPS:
+            # Implicit half steps damp the ripples that Crank–Nicolson would keep from a kink.
+            values = implicit(bands, implicit(bands, values))
+            continue
         change = bands[1, :, None] * values
         change[:-1] += bands[0, 1:, None] * values[1:]
         change[1:] += bands[2, :-1, None] * values[:-1]
-        bands = generator.at(horizon * place / steps)
-        values = implicit(bands, values + half * change)
+        values = implicit(bands, values + change)
     return _interpolated(nodes, values, equation.start)
 
 

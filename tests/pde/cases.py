@@ -69,7 +69,36 @@ def _jumping(at):
     return law, call(100), 0, black_scholes(rate=0, volatility=math.sqrt(0.16 - 0.15 * at))
 
 
+def event(at, length, height):
+    """A call whose volatility is `height` for a short while."""
+    law = SDE(0, lambda t, x: x * np.where((at <= t) & (t < at + length), height, 0.2), 100, 1, 1)
+    variance = 0.04 + length * (height**2 - 0.04)
+    return law, call(100), 0, black_scholes(rate=0, volatility=math.sqrt(variance))
+
+
+def absorbed_put(noise, rate, horizon, root):
+    """A put on dS = rate·S dt + noise·√S dW, which is a Poisson mixture of gamma laws."""
+    law = SDE(lambda t, s: rate * s, lambda t, s: noise * root(s), 100, horizon, 1)
+    scale = noise**2 * math.expm1(rate * horizon) / (2 * rate)
+    mean, k = 100 * math.exp(rate * horizon) / scale, np.arange(1, 400)
+    puts = 100 * stats.gamma.cdf(100 / scale, k) - scale * k * stats.gamma.cdf(100 / scale, k + 1)
+    truth = math.exp(-rate * horizon) * (100 * math.exp(-mean) + stats.poisson.pmf(k, mean) @ puts)
+    return law, lambda s: np.maximum(100 - s, 0), rate, truth
+
+
+def seasonal(cycles):
+    law = SDE(lambda t, x: np.cos(2 * np.pi * t), 0.3, 0, T=cycles, steps=1)
+    return law, call(0), 0, normal_call(0, 0.3 * math.sqrt(cycles), 0)
+
+
 CASES = {
+    "guarded root": absorbed_put(3, 0.05, 1, floored_root),
+    "guarded root, often absorbed": absorbed_put(8, 0.01, 3, floored_root),
+    "root of the size": absorbed_put(8, 0.01, 3, lambda s: np.sqrt(np.abs(s))),
+    "a wild day": event(100 / 365, 1 / 365, 2),
+    "a wild minute": event(0.7003, 2e-6, 300),
+    "a dear hour": (stock(), np.ones_like, lambda t, x: 1e3 * (0.3 < t < 0.3001), math.exp(-0.1)),
+    "seasons": seasonal(4),
     "call": stock_call(100),
     "call off the nodes": stock_call(113.37),
     "far call": stock_call(300),

@@ -15,12 +15,13 @@ from mcdsl import (
     Heston,
     Map,
     Normal,
+    ReliabilityWarning,
     Sample,
     feynman_kac,
 )
 from tests.pde import cases
 from tests.pde.cases import CASES
-from tests.support import assert_agrees, black_scholes
+from tests.support import assert_agrees, black_scholes, codes, doubts_allowed
 
 # The drift outweighs the noise, the coefficients jump in time, or the mesh is too coarse.
 HARD = {"call, quiet", "digital, quiet", "no noise", "volatility jumps", "volatility jumps early"}
@@ -30,7 +31,9 @@ HARD |= {"fourth power", "call, wild", "narrow window"}
 @pytest.mark.parametrize("name", CASES)
 def test_the_error_bounds_the_distance_from_the_truth(name):
     law, payoff, rate, truth = CASES[name]
-    solution = feynman_kac(law, payoff, rate=rate, cells=512)
+    with doubts_allowed():
+        solution = feynman_kac(law, payoff, rate=rate, cells=512)
+    assert codes(solution) == ({"no-digit"} if solution.error > 0.25 * abs(truth) > 0 else set())
     assert abs(solution.value - truth) <= solution.error
     assert name in HARD or solution.error <= 0.02 * max(abs(truth), 0.01)
 
@@ -64,7 +67,8 @@ def test_random_problems(seed):
         cases.square_root(*rates, strike=between(0.002, 0.2)),
         cases.bond(*rates),
     ]:
-        solution = feynman_kac(law, payoff, rate=rate, cells=1024)
+        with doubts_allowed():
+            solution = feynman_kac(law, payoff, rate=rate, cells=1024)
         assert abs(solution.value - truth) <= solution.error
 
 
@@ -83,8 +87,20 @@ def test_payoffs_may_be_vectors_formulas_or_for_one_number():
 
 
 def test_a_mean_that_does_not_exist_gets_no_digit():
-    solution = feynman_kac(Brownian(T=1, steps=1), lambda x: np.exp(x * x / 2), cells=256)
+    with pytest.warns(ReliabilityWarning, match="no-digit"):
+        solution = feynman_kac(Brownian(T=1, steps=1), lambda x: np.exp(x * x / 2), cells=256)
     assert solution.error > abs(solution.value)
+
+
+def test_seasons_too_many_for_the_steps_are_a_doubt():
+    law, payoff, *_ = cases.seasonal(128)
+    with doubts_allowed():
+        assert "coefficients-unresolved" in codes(feynman_kac(law, payoff, cells=256))
+
+
+def test_a_rate_with_swapped_arguments_is_a_doubt():
+    with pytest.warns(ReliabilityWarning, match="swapped-arguments.*its rate"):
+        feynman_kac(cases.stock(), np.ones_like, rate=lambda r, t: r, cells=256)
 
 
 @pytest.mark.parametrize(

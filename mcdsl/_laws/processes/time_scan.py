@@ -8,6 +8,7 @@ from attrs import frozen
 from mcdsl._graph.node import Node, has_opaque, ordered
 from mcdsl._types import Array
 
+UNRESOLVED = "coefficients-unresolved"
 # Primes, so that no season keeps in step with the scan.
 _TIMES, _TIMES_IF_CALLED = 32_749, 16_381
 _CHUNK = 4096
@@ -15,7 +16,7 @@ _MOST_MARKS = 4096
 _JUMP = 0.01
 _MOST_JUMPS = 128
 _ZOOMS, _ZOOM = 4, 8
-_UNRESOLVED = 0.25
+_MUCH = 0.25
 
 
 @frozen(eq=False)
@@ -74,7 +75,7 @@ class TimeScan:
         """For each column, whether `missed` is much of all that its changes in time amount to."""
         steady = np.outer(self.times / self.times[-1], self.integrals[-1])
         rounding = 1e-9 * np.abs(self.integrals).max(axis=0)
-        found: Array = missed > _UNRESOLVED * np.abs(self.integrals - steady).max(axis=0) + rounding
+        found: Array = missed > _MUCH * np.abs(self.integrals - steady).max(axis=0) + rounding
         return found
 
 

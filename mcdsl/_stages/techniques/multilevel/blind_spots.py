@@ -14,11 +14,10 @@ from mcdsl._laws.probes import fixed_rng
 from mcdsl._laws.processes.discretised import DiscretisedProcess
 from mcdsl._laws.processes.schemes import Equation
 from mcdsl._laws.processes.sde import SDE
-from mcdsl._laws.processes.time_scan import TimeScan
+from mcdsl._laws.processes.time_scan import UNRESOLVED, TimeScan
 from mcdsl._stages.techniques.multilevel.coupling import Ladder
 from mcdsl._types import Array
 
-UNRESOLVED = "coefficients-unresolved"
 _MOST_DIRECTIONS = 6
 _QUANTILES = (0.0, 0.5, 1.0)
 _NEGLIGIBLE = 1e-3
