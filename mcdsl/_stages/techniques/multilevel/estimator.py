@@ -35,7 +35,6 @@ _LEAST_ROOM = 0.25
 class Levels:
     """Average 0 is the plan itself, and term l the correction from level l - 1 to level l."""
 
-    error_rate = 0.5
     error_is_rough = False
 
     def __init__(self, plan: Plan, ladder: Ladder) -> None:
@@ -90,21 +89,17 @@ class Levels:
         name = total.reading.layout.labels()[0]
         return "\n".join([f"Levels of the output {name}:"] * bool(name) + lines)
 
-    def targets(
-        self, totals: Sequence[Tally], goal: Goal, growth: float | None = None
-    ) -> tuple[int, ...] | None:
+    def targets(self, totals: Sequence[Tally], goal: Goal, growth: float) -> tuple[int, ...] | None:
         done = np.array([each.units for each in totals], dtype=np.int64)
         if len(done) <= FEWEST_CORRECTIONS:
             return self._opening(done, goal)
         total, costs = self._total(totals), self._costs(len(done))
         summary, spent = self._of_target(total.reading).summary, int(costs @ done)
-        asked = getattr(goal, "growth", None)
-        enough = growth == 1 if asked is None else goal.has_tolerance and asked(summary) is None
         left = math.inf if goal.n is None else goal.n - spent
         deeper = self._one_level_deeper(done, left)
         if total.is_blind and deeper:
             return deeper
-        if total.stalled >= _MOST_STALLED or enough:
+        if total.stalled >= _MOST_STALLED or growth == 1:
             return None
         errors = self._errors(total)
         quantile = np.minimum(student_quantile(summary.dof, (1 - goal.level) / 2), 10.0)
