@@ -284,6 +284,12 @@ def _called(
         notes = values.notes or notes  # type: ignore[assignment]
     if len(shapes) > 1:
         raise FunctionError(f"{coefficient.label} must return one shape at all times: {shapes}.")
+    if notes and probe.state.shape:
+        raise FunctionError(
+            f"{coefficient.label} catches the error of being given a batch of states. Write it "
+            "for x of shape (n, components)."
+        )
+    coefficient = evolve(coefficient, looped=bool(notes))
     cost = _LOOP_COST if notes else _CALL_COST
     op = Op("opaque", coefficient, "fresh", cost, identity=("of t and x", identity))
     return Node(op, [TIME, probe.state], {}, shapes.pop(), np.float64), notes

@@ -12,9 +12,10 @@ from attrs import evolve, frozen
 from mcdsl._errors import Note
 from mcdsl._estimate.intervals import student_quantile
 from mcdsl._estimate.reading import Reading
-from mcdsl._estimate.readout.mean import correlation_of, read
+from mcdsl._estimate.readout.mean import correlation_of, read_mean
 from mcdsl._kernel.accumulators.tally import Tally
 from mcdsl._plan.average import Average
+from mcdsl._plan.lowering import subject_of
 from mcdsl._stages.techniques.multilevel.extrapolation import Remainder
 from mcdsl._types import Array
 
@@ -131,9 +132,10 @@ class _GivenMeans:
         for index, each in enumerate(self.controls):
             likely = (self.given - shift)[self.owners == index].reshape(each.node.shape)
             moved[each] = evolve(each, mean=evolve(each.mean, value=likely))
-        plan = evolve(term.plan, controls=tuple(moved.get(c, c) for c in term.plan.controls))
-        unit = evolve(term.unit, controls=tuple(moved.get(c, c) for c in term.unit.controls))
-        reading = read(plan, unit, term.kernel().scales, self.tally.moments)
+        subject = subject_of(term.plan, term.unit)
+        controls, stored = (tuple(moved.get(c, c) for c in each) for each in (subject.controls, subject.stored))
+        subject = evolve(subject, controls=controls, stored=stored)
+        reading = read_mean(subject, term.kernel().scales, self.tally.moments)
         coefficients = np.hstack([reading.coefficients[place] for place in self.tracked])
         # The kernel applied its offsets around the given mean already.
         offsets = [

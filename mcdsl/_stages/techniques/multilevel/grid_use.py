@@ -118,7 +118,8 @@ def judge_the_map(ladder: Ladder) -> list[Note]:
     message = (
         f"{label} gets paths with ever more dates than the given ones, and the estimate is for "
         "that limit: a mean, an extreme or a barrier over the path becomes one in continuous "
-        f"time. That is another quantity if the dates are part of the problem. {advice}"
+        "time. That is another quantity if the dates, their number or their spacing are part of "
+        f"the problem. {advice}"
     )
     notes = [Note("more-dates", message, doubt=False)]
     if tie := held.tie_to_the_steps():

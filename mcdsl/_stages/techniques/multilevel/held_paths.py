@@ -1,7 +1,8 @@
 """Trying the Map on paths that keep their values while the grid gets finer.
 
 Nothing about such a path changes but the number of its columns, so what the Map makes of them
-shows whether it was written for one grid. It works on a Map that cannot be traced too.
+shows whether it was written for one grid. It works on a Map that cannot be traced too. A
+sound Map may count on the roughness of real paths, so those must bear out what held ones suggest.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,7 +18,7 @@ from mcdsl._stages.techniques.multilevel.coupling import Ladder
 from mcdsl._types import Array
 
 _LEVELS = 3
-_PATHS = 128
+_PATHS = 256
 _MOST_VALUES = 2**19
 _MOST_COLUMNS = 512
 _MOST_BORDERS = 8
@@ -31,20 +32,28 @@ class HeldPaths:
 
     def __init__(self, ladder: Ladder) -> None:
         self._ladder = ladder
-        inputs = ladder.plain(0).inputs
-        width = sum(node.size for node in inputs.laws) << _LEVELS
+        inputs = ladder.plain(_LEVELS).inputs
+        width = sum(node.size for node in inputs.laws)
         count, rng = int(np.clip(_MOST_VALUES // width, 4, _PATHS)), fixed_rng(7)
-        self._draws = [law.sample(rng, count) for law in inputs.laws.values()]
+        self._finest = [law.sample(rng, count) for law in inputs.laws.values()]
         self._grids = {
             place: ladder.processes[node]._grid
             for place, node in enumerate(ladder.base.inputs.laws)
             if node in ladder.processes
         }
         levels = range(_LEVELS + 1)
-        outputs = np.array([self._outputs(level, self._held(level)) for level in levels])
-        self._size = np.abs(outputs[0]).mean(axis=0)
-        self._changes = np.abs(np.diff(outputs, axis=0))
-        self._spreads = np.abs(outputs - np.median(outputs, axis=1, keepdims=True)).mean(axis=1)
+        self._draws = self._real(0)
+        self._on_held, self._on_real = (
+            np.array([self._outputs(level, draws(level)) for level in levels])
+            for draws in (self._held, self._real)
+        )
+        self._rounding = _ROUNDING * np.abs(self._on_held[0]).mean(axis=0)
+
+    def _real(self, level: int) -> list[Array]:
+        draws, every = list(self._finest), 2 ** (_LEVELS - level)
+        for place, grid in self._grids.items():
+            draws[place] = draws[place][..., 0 if grid.shows_start else every - 1 :: every]
+        return draws
 
     def _held(self, level: int) -> list[Array]:
         draws, parts = list(self._draws), 2**level
@@ -72,18 +81,28 @@ class HeldPaths:
 
     def grows(self) -> bool:
         """Whether an output moves ever farther as the steps double, as a sum does."""
-        changes = self._changes.mean(axis=1)
-        moves = changes[0] > _ROUNDING * self._size
-        return bool((moves & (changes[1:] > 1.3 * changes[:-1]).all(axis=0)).any())
+        changes = np.abs(np.diff([self._on_held, self._on_real], axis=1)).mean(axis=2)
+        rise = (changes[:, 1:] > 1.3 * changes[:, :-1]).all(axis=(0, 1))
+        return bool((rise & (changes[0, 0] > self._rounding)).any())
+
+    def _fades(self) -> bool:
+        spreads = np.array([_spread(self._on_held), _spread(self._on_real)])
+        falls = (spreads[:, -1] <= 0.5 * spreads[:, 0]) & (spreads[:, -1] <= 0.75 * spreads[:, -2])
+        return bool((falls.all(axis=0) & (spreads[0, 0] > self._rounding)).any())
+
+    def _keeps_moving(self) -> bool:
+        earlier, last = np.abs(np.diff(self._on_held[-3:], axis=0)).mean(axis=1)
+        if_held = (last > 0.6 * earlier) & (last > 0.02 * _spread(self._on_held)[0] + self._rounding)
+        moves = np.diff(self._on_real[-3:], axis=0)
+        earlier, last = np.abs(moves.mean(axis=1))
+        is_clear = last > 4 * moves[1].std(axis=0) / np.sqrt(moves.shape[1])
+        return bool((if_held & is_clear & (last > 0.8 * earlier)).any())
 
     def tie_to_the_steps(self) -> str | None:
         """A sign, in words, that the Map means something else on every grid."""
-        spreads, (*_, earlier, last) = self._spreads, self._changes.mean(axis=1)
-        varies = spreads[0] > _ROUNDING * self._size
-        if (varies & (spreads[-1] <= 0.5 * spreads[0]) & (spreads[-1] <= 0.75 * spreads[-2])).any():
+        if self._fades():
             return "fades to a constant as the steps double, as when their length is written in"
-        is_common = (self._changes[-1] > _ROUNDING * self._size).sum(axis=0) >= 8
-        if (is_common & (last > 0.8 * earlier) & (last > 0.05 * spreads[0])).any():
+        if self._keeps_moving():
             return "does not settle as the steps double, as when their length is written in"
         if self._compares_a_sum():
             return "compares a sum or count over the steps with a fixed number"
@@ -190,6 +209,11 @@ class HeldPaths:
         with np.errstate(all="ignore"):
             ratios = np.divide(*np.where((near > 0).all(axis=0), near, whole))
             return bool((counts_time & (np.abs(np.log(ratios)) < contrast / 2)).any())
+
+
+def _spread(outputs: Array) -> Array:
+    spread: Array = np.abs(outputs - np.median(outputs, axis=1, keepdims=True)).mean(axis=1)
+    return spread
 
 
 def _distance(after: Array, before: Array) -> Array:
