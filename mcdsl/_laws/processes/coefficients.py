@@ -235,16 +235,16 @@ def _traced(coefficient: Coefficient, probe: Probe) -> Node | None:
     for form in forms[: 1 + len(probe.state.shape)]:
         try:
             result = trace(form, TIME, probe.state, draws=draws)
-            if result.dtype.kind not in "biuf" or len(result) != draws:
-                return None
-            is_traced = isinstance(result, Traced)
-            node = as_float(result.node) if is_traced else constant(result[0].astype(float))
-            if _reckons_with_truths_of_time(node):
-                return None
-            if all(_agrees(node, coefficient, probe, time) for time in probe.times):
-                return node
-        except (UntraceableError, Exception):
+        except UntraceableError:
             continue
+        if result.dtype.kind not in "biuf" or result.shape[:1] != (draws,):
+            return None
+        is_traced = isinstance(result, Traced)
+        node = as_float(result.node) if is_traced else constant(result[0].astype(float))
+        if _reckons_with_truths_of_time(node):
+            return None
+        if all(_agrees(node, coefficient, probe, time) for time in probe.times):
+            return node
     return None
 
 
@@ -257,7 +257,10 @@ def _reckons_with_truths_of_time(root: Node) -> bool:
 
 
 def _agrees(node: Node, coefficient: Coefficient, probe: Probe, time: float) -> bool:
-    direct = coefficient.batch(time, probe.states.copy())
+    try:
+        direct = coefficient.batch(time, probe.states.copy())
+    except Exception:
+        return False
     (computed,) = probe.values([node], time)
     if len(node.shape) + 1 != direct.ndim or len(direct) != len(probe.states):
         return False
@@ -289,7 +292,7 @@ def _called(
             f"{coefficient.label} catches the error of being given a batch of states. Write it "
             "for x of shape (n, components)."
         )
-    coefficient = evolve(coefficient, looped=bool(notes))
+    coefficient = Coefficient(coefficient.function, coefficient.label, looped=bool(notes))
     cost = _LOOP_COST if notes else _CALL_COST
     op = Op("opaque", coefficient, "fresh", cost, identity=("of t and x", identity))
     return Node(op, [TIME, probe.state], {}, shapes.pop(), np.float64), notes

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import frozen
 
 from mcdsl._errors import FunctionError
 from mcdsl._graph.loops import loop_node, loop_op
@@ -22,10 +22,16 @@ def _op(
     grid: Grid, states: Sequence[Node], item: Node, nexts: Sequence[Node], **options: Any
 ) -> Op:
     clock = {TIME: grid.starts, WIDTH: grid.widths}
-    loop = Loop(
-        states=tuple(states), items=(item,), clock=clock, nexts=tuple(nexts), steps=grid.steps
+    return loop_op(
+        Loop(
+            states=tuple(states),
+            items=(item,),
+            clock=clock,
+            nexts=tuple(nexts),
+            steps=grid.steps,
+            **options,
+        )
     )
-    return loop_op(evolve(loop, **options))
 
 
 def run_loop(loop: "PathLoop | TransitionLoop", values: Any) -> Any:

@@ -109,7 +109,16 @@ def in_place(t, x):
     return x
 
 
+def capped_if_it_can(t, x):
+    try:
+        return -min(x, 0.5)
+    except ValueError:
+        return -x
+
+
 SCALAR_DRIFTS = {
+    "swallows the error of a batch": (capped_if_it_can, lambda t, x: -np.minimum(x, 0.5)),
+    "asks for the type": (lambda t, x: x * (2 if isinstance(t, float) and t == 0.5 else 1), None),
     "numpy": (lambda t, x: np.sin(t) * x + t, None),
     "time alone": (lambda t, x: np.exp(-t), None),
     "linear": (lambda t, x: -(2 - x * 3) / (1 + t) - (t + x) * (t > 0.2) + x / 4, None),

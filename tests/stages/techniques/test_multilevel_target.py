@@ -26,7 +26,10 @@ def doubts(estimate):
 
 @pytest.mark.parametrize(
     "drift",
-    [lambda t, x: np.cos(2 * np.pi * t), lambda t, x: math.cos(2 * math.pi * t)],
+    [
+        lambda t, x: np.cos(2 * np.pi * t),
+        pytest.param(lambda t, x: math.cos(2 * math.pi * t), marks=pytest.mark.sweep),
+    ],
     ids=["traced", "opaque"],
 )
 def test_levels_in_step_with_a_season_are_not_believed(drift):
@@ -45,18 +48,10 @@ SHORT_EVENTS = {
         np.array([0, 1]),
     ),
     "a second": (end(SDE(lambda t, x: pulse(t, length=3e-8), 0.3, 0, T=1, steps=2)), 1),
-    "correlation": (
-        Sample(
-            SDE(0, lambda t, x: [[1, 0], [t // 0.1 == 3, t // 0.1 != 3]], [0, 0], T=100, steps=1)
-        )
-        >> Map(lambda x: x[:, 0, -1] * x[:, 1, -1])
-        >> Multilevel(),
-        0.1,
-    ),
 }
 
 
-@pytest.mark.parametrize("name", [name for name in SHORT_EVENTS if name != "correlation"])
+@pytest.mark.parametrize("name", SHORT_EVENTS)
 def test_an_event_that_the_budget_cannot_reach_is_a_doubt(name):
     with doubts_allowed():
         estimate = SHORT_EVENTS[name][0].run(n=4000, seed=1, workers=1)
@@ -132,7 +127,6 @@ FOR_ONE_GRID = {
     "one return": lambda s: returns(s)[:, 5],
     "a fixing and the mean": lambda s: s.mean(axis=-1) - s[:, 1:][:, 2],
     "the last but one": lambda s: (s[:, 1:] - s[:, :-1])[:, -1] ** 2,
-    "count": lambda s: (s > 100).sum(axis=-1) >= 6,
 }
 
 
@@ -150,6 +144,10 @@ def test_a_map_for_one_grid_is_a_doubt_or_refused(name, hide):
     except PipelineError as error:
         notes = {"map-tied-to-grid"} if "To keep the given dates" in str(error) else set()
     assert "map-tied-to-grid" in notes
+
+
+def test_a_count_that_meets_a_fixed_number_is_a_doubt():
+    assert "map-tied-to-grid" in notes_on(lambda s: (s > 100).sum(axis=-1) >= 6)
 
 
 @pytest.mark.parametrize("grid", [{"T": 5, "steps": 5}, {"times": PILLARS}], ids=["even", "uneven"])

@@ -133,7 +133,9 @@ class _GivenMeans:
             likely = (self.given - shift)[self.owners == index].reshape(each.node.shape)
             moved[each] = evolve(each, mean=evolve(each.mean, value=likely))
         subject = subject_of(term.plan, term.unit)
-        controls, stored = (tuple(moved.get(c, c) for c in each) for each in (subject.controls, subject.stored))
+        controls, stored = (
+            tuple(moved.get(c, c) for c in each) for each in (subject.controls, subject.stored)
+        )
         subject = evolve(subject, controls=controls, stored=stored)
         reading = read_mean(subject, term.kernel().scales, self.tally.moments)
         coefficients = np.hstack([reading.coefficients[place] for place in self.tracked])

@@ -92,7 +92,9 @@ class HeldPaths:
 
     def _keeps_moving(self) -> bool:
         earlier, last = np.abs(np.diff(self._on_held[-3:], axis=0)).mean(axis=1)
-        if_held = (last > 0.6 * earlier) & (last > 0.02 * _spread(self._on_held)[0] + self._rounding)
+        if_held = (last > 0.6 * earlier) & (
+            last > 0.02 * _spread(self._on_held)[0] + self._rounding
+        )
         moves = np.diff(self._on_real[-3:], axis=0)
         earlier, last = np.abs(moves.mean(axis=1))
         is_clear = last > 4 * moves[1].std(axis=0) / np.sqrt(moves.shape[1])
