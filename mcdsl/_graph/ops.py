@@ -40,6 +40,7 @@ OPS = {
             for name in ("argmax", "argmin", "sort", "argsort", "median", "interp")
         ),
         Op("matmul", runtime.matmul, "into", cost=1.5, least_draws=_PRODUCT_DRAWS),
+        Op("in_c_order", np.ascontiguousarray, "fresh", cost=2.0),
         Op("lookup", runtime.lookup, "fresh", cost=1.0),
         Op("index", runtime.index, "view", cost=0),
         Op("reshape", runtime.reshape, "view", cost=0),

@@ -2,14 +2,14 @@
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import MethodType
 from typing import Any, TypeVar
 
-from attrs import frozen
+from attrs import evolve, frozen
 
 from mcdsl._graph.node import Node, substitute
-from mcdsl._values import Value, is_sympy
+from mcdsl._values import Value, function_identity, is_sympy
 
 _T = TypeVar("_T")
 
@@ -28,8 +28,25 @@ class TracedCall:
     twins: Callable[[], Sequence[Node]]
 
 
+@frozen
+class Distrust:
+    """The shortcuts that are not to be taken.
+
+    Attributes:
+        functions: the identities of those whose traces are not to be used.
+        traces: whether no trace of the user's code is.
+        rewrites: whether graphs are to be computed as they stand.
+        error_modes: an `np.errstate` around the run, which only functions as written can honour.
+    """
+
+    functions: frozenset[tuple[int, ...]] = frozenset()
+    traces: bool = False
+    rewrites: bool = False
+    error_modes: Mapping[str, Any] | None = None
+
+
 _calls = contextvars.ContextVar[list[TracedCall] | None]("traced calls", default=None)
-_may_trace = contextvars.ContextVar("may trace", default=True)
+_distrust = contextvars.ContextVar("distrust", default=Distrust())  # noqa: B039
 
 
 @contextlib.contextmanager
@@ -54,13 +71,26 @@ def record(call: TracedCall) -> None:
         calls.append(call)
 
 
-def untraced() -> contextlib.AbstractContextManager[bool]:
+def distrusting(distrust: Distrust) -> contextlib.AbstractContextManager[Distrust]:
+    return _holding(_distrust, distrust)
+
+
+def untraced() -> contextlib.AbstractContextManager[Distrust]:
     """Within it, every function of the user's is called as it is."""
-    return _holding(_may_trace, False)
+    return distrusting(evolve(_distrust.get(), traces=True))
 
 
-def may_trace() -> bool:
-    return _may_trace.get()
+def may_trace(function: Any = None) -> bool:
+    distrust = _distrust.get()
+    return not distrust.traces and function_identity(function) not in distrust.functions
+
+
+def may_rewrite() -> bool:
+    return not _distrust.get().rewrites
+
+
+def error_modes() -> Mapping[str, Any] | None:
+    return _distrust.get().error_modes
 
 
 def is_library_code(function: Any) -> bool:

@@ -1,6 +1,8 @@
 """A compiled plan, and the worker that runs its blocks."""
 
+import itertools
 import threading
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,8 @@ from attrs import frozen
 from mcdsl._errors import FunctionError
 from mcdsl._graph.backends.protocol import Code
 from mcdsl._graph.blocks import allocate
+from mcdsl._graph.node import Node
+from mcdsl._graph.tracing.error_modes import Modes, under
 from mcdsl._kernel.accumulators.base import Block, Gauge
 from mcdsl._kernel.accumulators.moments import WATCHED_UNITS, Columns, measure
 from mcdsl._kernel.accumulators.tally import MOMENTS, Tally
@@ -21,9 +25,25 @@ _MOST_OUTPUTS_WATCHED_FOR_TAILS = 64
 Form = tuple[Shape, np.dtype[Any]]
 
 
+@frozen(eq=False)
+class Graphs:
+    """What a kernel was made from, before any rewrite. A copy sent to a worker arrives as None.
+
+    Attributes:
+        images: for each evaluation within a unit, each input's draw.
+    """
+
+    feeds: Sequence[Node]
+    columns: Sequence[Node]
+    images: Sequence[Mapping[Node, Node]]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
+
+
 @frozen(eq=False, kw_only=True)
 class Kernel:
-    """It holds no graph and no state, so it can be pickled and sent to any worker.
+    """It holds no state, so it can be pickled and sent to any worker.
 
     Attributes:
         program: computes a unit's columns from the inputs.
@@ -35,7 +55,7 @@ class Kernel:
         witnessed: the name, shape and type of each of the witness's outputs.
         block: the units in a whole block.
         is_opaque: whether the program calls a function as it is.
-        gauges: what is measured beside the moments. Each has one more output of the program.
+        gauges: what is measured beside the moments. Their values are further outputs.
         gauged: the shape and type of each of those outputs.
     """
 
@@ -52,8 +72,31 @@ class Kernel:
     block: int
     gauges: tuple[Gauge, ...] = ()
     gauged: tuple[Form, ...] = ()
+    graphs: Graphs | None = None
+    error_modes: Modes | None = None
     is_opaque: bool = False
     backend: str = "numpy"
+
+
+@frozen(eq=False)
+class _Space:
+    """The arrays for a block of some length. `arguments` are all that the program takes."""
+
+    inputs: list[Array]
+    rows: Array
+    gauged: list[Array]
+    arguments: list[Array]
+
+    @classmethod
+    def of(cls, kernel: Kernel, units: int) -> "_Space":
+        inputs = [allocate(units, *form) for form in kernel.inputs]
+        table = allocate(units, (kernel.columns.total,))
+        ends = np.cumsum([shape[0] if shape else 1 for shape in kernel.widths])
+        parts = zip(np.split(table, ends[:-1], axis=1), kernel.widths, strict=True)
+        outputs = [part if shape else part[:, 0] for part, shape in parts]
+        gauged = [allocate(units, *form) for form in kernel.gauged]
+        buffers = kernel.program.allocate_buffers(units)
+        return cls(inputs, table.T, gauged, [*inputs, *outputs, *gauged, *buffers])
 
 
 class Worker:
@@ -61,24 +104,21 @@ class Worker:
 
     def __init__(self, kernel: Kernel, stream: Stream) -> None:
         self.kernel = kernel
-        self._compute = kernel.program.load()
+        self._program = kernel.program.load()
         self._fill = kernel.points.filler(kernel.supplies, stream, kernel.block)
         self._local = threading.local()
 
     def run(self, start: int, stop: int) -> Tally:
         """The tally of the units from `start` up to `stop`, which lie within one block."""
-        kernel = self.kernel
-        inputs, arguments, rows, gauged = self._workspace(stop - start)
+        kernel, space = self.kernel, self._workspace(stop - start)
         watched = kernel.columns.outputs <= _MOST_OUTPUTS_WATCHED_FOR_TAILS
         with np.errstate(all="ignore"):
-            count = self._fill(inputs, start)
-            self._compute(*arguments)
-            if kernel.scales is not None:
-                rows *= kernel.scales[:, None]
-            block = Block(start, count, inputs, rows)
+            count = self._fill(space.inputs, start)
+            rows, values = self._compute(space), iter(space.gauged)
+            block = Block(start, count, space.inputs, rows, lambda at: self._recompute(space, at))
             measured = {
-                gauge.name: gauge.measure(block, values)
-                for gauge, values in zip(kernel.gauges, gauged, strict=True)
+                gauge.name: gauge.measure(block, list(itertools.islice(values, gauge.takes)))
+                for gauge in kernel.gauges
             }
             # The moments come last, since they overwrite the rows.
             keep_tail = watched and start < WATCHED_UNITS
@@ -86,6 +126,19 @@ class Worker:
             if moments is None:
                 raise FunctionError(self._describe_non_finite(rows, start))
         return Tally({MOMENTS: moments, **measured})
+
+    def _compute(self, space: _Space) -> Array:
+        with under(self.kernel.error_modes):
+            self._program(*space.arguments)
+        if self.kernel.scales is not None:
+            np.multiply(space.rows, self.kernel.scales[:, None], out=space.rows)
+        return space.rows
+
+    def _recompute(self, space: _Space, units: Array) -> Array:
+        short = _Space.of(self.kernel, len(units))
+        for picked, whole in zip(short.inputs, space.inputs, strict=True):
+            picked[...] = whole[units]
+        return self._compute(short)
 
     def draws(self, start: int, stop: int) -> dict[str, Array]:
         """The draws of these units of one block, by name. No Map is called."""
@@ -97,19 +150,11 @@ class Worker:
             kernel.witness.load()(*inputs, *draws.values(), *kernel.witness.allocate_buffers(units))
         return draws
 
-    def _workspace(self, units: int) -> tuple[list[Array], list[Array], Array, list[Array]]:
+    def _workspace(self, units: int) -> _Space:
         if getattr(self._local, "units", None) != units:
-            kernel = self.kernel
             self._local.units = self._local.space = None
-            inputs = [allocate(units, *form) for form in kernel.inputs]
-            table = allocate(units, (kernel.columns.total,))
-            ends = np.cumsum([shape[0] if shape else 1 for shape in kernel.widths])
-            parts = zip(np.split(table, ends[:-1], axis=1), kernel.widths, strict=True)
-            outputs = [part if shape else part[:, 0] for part, shape in parts]
-            gauged = [allocate(units, *form) for form in kernel.gauged]
-            arguments = [*inputs, *outputs, *gauged, *kernel.program.allocate_buffers(units)]
-            self._local.units, self._local.space = units, (inputs, arguments, table.T, gauged)
-        space: tuple[list[Array], list[Array], Array, list[Array]] = self._local.space
+            self._local.units, self._local.space = units, _Space.of(self.kernel, units)
+        space: _Space = self._local.space
         return space
 
     def _describe_non_finite(self, rows: Array, start: int) -> str:

@@ -27,6 +27,11 @@ _FEWEST_VALUES_OF_AN_INPUT = 2**12
 # A user's sampler may be a costly simulator, of whose work at most an eighth is left over.
 _USERS_CHUNKS = (16, 2**14, 8)
 _KEPT_CHUNKS = 3
+_CHUNKS_FOR_EACH_REPEAT = 16
+
+
+class SharedSamplerError(Exception):
+    """On one of several threads, these laws gave other draws from the same generator."""
 
 
 def fill_at_random(
@@ -50,6 +55,8 @@ class RandomDraws:
         self._places = [place for place, supply in enumerate(supplies) if supply is not None]
         self._supplies = [supplies[place] for place in self._places]
         self._samplers = [supply for supply in supplies if isinstance(supply, Law)]
+        self._is_users = any(map(runs_users_code, self._samplers))
+        self._maker = threading.current_thread()
         self._stream = stream
         self._local = threading.local()
         self._like: list[Array] = []
@@ -78,7 +85,7 @@ class RandomDraws:
         sizes = [max(int(np.prod(each.shape[1:])), 1) for each in self._like]
         most = min(_MOST_UNITS, _MOST_VALUES_OF_AN_INPUT // max(sizes), _MOST_VALUES // sum(sizes))
         least, steps = _FEWEST_VALUES_OF_AN_INPUT * len(sizes) // sum(sizes), 2
-        if any(map(runs_users_code, self._samplers)):
+        if self._is_users:
             least, most, steps = _USERS_CHUNKS[0], min(most, _USERS_CHUNKS[1]), _USERS_CHUNKS[2]
         return _power_of_two_below(least), _power_of_two_below(most), steps
 
@@ -101,3 +108,9 @@ class RandomDraws:
                 self._local.rng = np.random.Generator(np.random.SFC64(0))
             self._stream.restart(rng := self._local.rng, first)
         fill_at_random(self._supplies, chunk, rng)
+        is_due = first // len(chunk[0]) % _CHUNKS_FOR_EACH_REPEAT == 1
+        if is_due and self._is_users and threading.current_thread() is not self._maker:
+            again = [np.empty_like(each) for each in chunk]
+            fill_at_random(self._supplies, again, self._stream.generator(first))
+            if not all(((a == b) | (a != a)).all() for a, b in zip(chunk, again, strict=True)):
+                raise SharedSamplerError(", ".join(map(repr, self._samplers)))

@@ -14,12 +14,14 @@ from mcdsl._graph.backends.protocol import Backend, Routine
 from mcdsl._graph.node import Node, cost, evaluate, has_opaque, ordered, substitute
 from mcdsl._graph.ops import as_float, flat
 from mcdsl._graph.tracing.traced import build
+from mcdsl._graph.written import as_written, error_modes
 from mcdsl._kernel.accumulators.moments import Columns
-from mcdsl._kernel.kernel import Kernel
+from mcdsl._kernel.kernel import Graphs, Kernel
 from mcdsl._laws.base import Noise
 from mcdsl._laws.inputs import fixed_rng
 from mcdsl._limits import check_limit
 from mcdsl._plan.plan import Plan, require_real
+from mcdsl._plan.safeguards import safeguards
 from mcdsl._plan.sampling import Combination, Image, Sampling
 from mcdsl._plan.watch import ImageValues, Watch
 from mcdsl._types import Array
@@ -50,7 +52,7 @@ class Unit:
 
     Attributes:
         controls: the plan's controls in the order of their columns, the fitted ones first.
-        watched: the graph that each watch's gauge reads.
+        watched: the graphs that each watch's gauge reads.
         probed: its columns on fixed draws, which every reading of a run can share.
     """
 
@@ -58,7 +60,7 @@ class Unit:
     parts: tuple[ColumnGroup, ...]
     columns: Columns
     controls: tuple[Control, ...]
-    watched: Mapping[Watch, Node]
+    watched: Mapping[Watch, Sequence[Node]]
     probed: dict[str, Any] = field(factory=dict)
 
     def evaluate(self, feeds: dict[Node, Array]) -> Array:
@@ -98,13 +100,15 @@ def unit_of(plan: Plan) -> Unit:
     else:
         parts += [ColumnGroup("plain", plan.label, node) for node in plain]
         columns = Columns(size, fitted, slice(total, total + size), total + size)
-    watched = {watch: node for watch in plan.watches if (node := watch.values(images))}
+    watches = (*safeguards(plan.label, size), *plan.watches)
+    watched = {each: nodes for each in watches if (nodes := each.values(images)) is not None}
     return Unit(sampling, tuple(parts), columns, controls, watched)
 
 
 def _image_values(plan: Plan, sampling: Sampling, controls: Sequence[Control]) -> list[ImageValues]:
     require_real(plan.integrand, plan.label)
-    functions = [_columns(node) for node in (*plan.integrand.nodes, *(c.node for c in controls))]
+    roots = [*plan.integrand.nodes, *(control.node for control in controls)]
+    functions = [_columns(node) for node in (as_written(roots) if error_modes() else roots)]
     count, values = len(plan.integrand.nodes), []
     for image in sampling.images:
         nodes = substitute(functions, image.draws)
@@ -224,9 +228,9 @@ def lower(plan: Plan, unit: Unit, backend: Backend = generate) -> Kernel:
         for name, node in image.draws.items()
     ]
     outputs = [(part.name, part.node) for part in unit.parts]
-    outputs += [(watch.gauge.name, node) for watch, node in unit.watched.items()]
+    gauged = [(watch.gauge.name, node) for watch, nodes in unit.watched.items() for node in nodes]
     return Kernel(
-        program=backend(Routine("kernel", inputs, outputs).optimised()),
+        program=backend(Routine("kernel", inputs, outputs + gauged).optimised()),
         inputs=tuple((node.shape, node.dtype) for node in inputs),
         supplies=tuple(feed.supply for feed in feeds),
         points=plan.points,
@@ -237,9 +241,13 @@ def lower(plan: Plan, unit: Unit, backend: Backend = generate) -> Kernel:
         witness=generate(Routine("witness", inputs, draws)),
         witnessed=tuple((name, node.shape, node.dtype) for name, node in draws),
         block=plan.points.block_size(_block_units(unit)),
+        error_modes=error_modes(),
         is_opaque=has_opaque(node for _, node in outputs),
         gauges=tuple(watch.gauge for watch in unit.watched),
-        gauged=tuple((node.shape, node.dtype) for node in unit.watched.values()),
+        gauged=tuple((node.shape, node.dtype) for _, node in gauged),
+        graphs=Graphs(
+            inputs, [part.node for part in unit.parts], [i.draws for i in unit.sampling.images]
+        ),
     )
 
 

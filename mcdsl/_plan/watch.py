@@ -29,5 +29,5 @@ class Watch:
     """
 
     gauge: Gauge
-    values: Callable[[Sequence[ImageValues]], Node | None]
-    read: Callable[[Any, Reading], Reading]
+    values: Callable[[Sequence[ImageValues]], Sequence[Node] | None]
+    read: Callable[[Any, Reading], Reading] = lambda accumulator, reading: reading

@@ -9,12 +9,16 @@ import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from attrs import evolve
 
 from mcdsl._errors import ArgumentError, SavedRunError
 from mcdsl._estimate.estimate import Estimate, history_of, raise_doubts
+from mcdsl._graph.tracing.error_modes import strict_modes
+from mcdsl._graph.written import Distrust
 from mcdsl._limits import check_limit
 from mcdsl._plan.goal import Goal
+from mcdsl._run.audit.attempts import audited
 from mcdsl._run.blas import single_threaded_blas
 from mcdsl._run.executors.threads import Runner, Threads
 from mcdsl._run.progress import Bar
@@ -61,13 +65,15 @@ def run(
     checkpoint: Any,
     progress: Any,
 ) -> Estimate:
-    began = time.perf_counter()
+    began, distrust = time.perf_counter(), Distrust(error_modes=strict_modes())
     seed = None if seed is None else checked_seed(seed)
     if resume is not None and history_of(resume, "resume").picked is not None:
         raise _resume_refusal("it holds only some outputs of a run, and the whole one is needed")
     runner = _runner(executor, workers)
     with (
         _running() as nested,
+        # The caller's own modes are for the caller's functions, and not for our arithmetic.
+        np.errstate(all="warn", under="ignore"),
         single_threaded_blas(),
         contextlib.closing(runner),
         contextlib.closing(Bar(progress, nested)) as bar,
@@ -78,17 +84,20 @@ def run(
         if earlier is not None:
             seed = earlier.seed if seed is None else seed
             goal = _continued_goal(goal, earlier, must_say=resume is not None)
-        begun = start(pipeline.stages, goal, checked_seed(seed), runner, earlier, refusal)
-        under_way = RunUnderWay(
-            pipeline=pipeline,
-            start=begun,
-            goal=goal,
-            earlier=earlier,
-            began=began,
-            checkpoint=file,
-            bar=bar,
-        )
-        estimate = under_way.finish(runner, nested)
+        chosen = checked_seed(seed)
+
+        def begin(runner: Runner) -> RunUnderWay:
+            return RunUnderWay(
+                pipeline=pipeline,
+                start=start(pipeline.stages, goal, chosen, runner, earlier, refusal),
+                goal=goal,
+                earlier=earlier,
+                began=began,
+                checkpoint=file,
+                bar=bar,
+            )
+
+        estimate = audited(begin, runner, distrust, earlier, nested)
     if mishaps := [*getattr(runner, "notes", ()), *(file.notes if file else ())]:
         estimate = evolve(estimate, notes=(*estimate._notes, *mishaps))
     raise_doubts(estimate, stacklevel=3)

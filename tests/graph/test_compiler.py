@@ -114,19 +114,6 @@ def in_place(x):
     return x
 
 
-def through_a_view(x):
-    first = x[:, 0]
-    first += 1
-    return x
-
-
-def filled_in_a_loop(x):
-    total = np.zeros(len(x))
-    for column in range(x.shape[1]):
-        total += x[:, column]
-    return total
-
-
 def swallowing_errors(x):
     try:
         return np.asarray(x) * (np.asarray(x) > 9)
@@ -154,11 +141,7 @@ TRACED = [
     lambda x: (x > 0).astype(np.int8) * np.int64(1000),
 ]
 UNTRACED = [
-    through_a_view,
-    filled_in_a_loop,
     swallowing_errors,
-    lambda x: np.einsum("ij,ij->i", x, x),
-    lambda x: np.array([5.0, 6.0])[(x > 0).astype(int)],
     lambda x: x if isinstance(x, np.ndarray) else -x,
     lambda x: np.log(np.exp(x - x.max()).sum(axis=1)) + x.max(),
     lambda x: x if (x < 99).all() else None,

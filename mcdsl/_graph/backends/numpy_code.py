@@ -208,7 +208,9 @@ class _Writer:
             self.functions[id(op.function)] = name = self._fresh(op.name)
             self.namespace[name] = op.function
             if label := getattr(op.function, "label", None):
-                self.legend.append(f"# {name}: {_one_line(label)}, called as it is")
+                reason = getattr(op.function, "reason", "")
+                text = f"{label}, called as it is" + f", because {reason}" * bool(reason)
+                self.legend.append(f"# {name}: {_one_line(text)}")
             if listing := getattr(op.function, "listing", None):
                 self.listings.append(f"{name} {listing}")
         return self.functions[id(op.function)]

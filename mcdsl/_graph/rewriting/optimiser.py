@@ -5,13 +5,17 @@ from collections.abc import Callable, Sequence
 from mcdsl._graph.node import Node, cost, ordered, with_args
 from mcdsl._graph.rewriting.factoring import Factoring
 from mcdsl._graph.rewriting.simplify import exactly_simplified, simplified
-from mcdsl._graph.rewriting.ties import near_ties
+from mcdsl._graph.rewriting.ties import near_ties, summed_as_written
+from mcdsl._graph.written import may_rewrite
 
 Rule = Callable[[Node], Node]
 
 
 def optimised(roots: Sequence[Node]) -> list[Node]:
     """Cheaper graphs for `roots`, which may round otherwise wherever that tips no tie."""
+    roots = summed_as_written(roots)
+    if not may_rewrite():
+        return list(roots)
     simple = _rewritten(roots, simplified)
     if not any(node.op.name == "exp" for node in ordered(simple)):
         return simple

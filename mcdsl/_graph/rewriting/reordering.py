@@ -4,11 +4,12 @@ They apply only to what is built from noise by linear steps and exponentials.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from mcdsl._graph.node import LEAF, Node, constant, evaluate, ordered
+from mcdsl._graph.node import LEAF, Node, constant, evaluate, leaves
 from mcdsl._graph.ops import apply, make
 
 _CONTINUOUS = frozenset(
@@ -19,6 +20,7 @@ _AVERAGES = ("sum", "mean")
 _NARROWING = (*_AVERAGES, "max", "min", "index")
 _LEAST_NARROWING = 4
 _LARGEST_JOINED = 512
+_MOST_NODES_LOOKED_AT = 64
 
 
 def is_moderate(number: Any) -> bool:
@@ -37,9 +39,26 @@ def reordered(node: Node) -> Node:
     pays = wide.size >= _LEAST_NARROWING * (1 if name == "log" else node.size)
     if not pays or wide.op.name not in ("add", "multiply", "exp", "matmul"):
         return node
-    if not all(map(_is_continuous, ordered([wide]))):
+    if not is_continuous(wide):
         return node
     return (_logarithm(wide) if name == "log" else _narrowed(node, wide)) or node
+
+
+def is_continuous(root: Node) -> bool:
+    """Whether it is built from noise by linear steps and exponentials, and so has no atoms."""
+    return _holds_throughout(root, _is_continuous)
+
+
+def _holds_throughout(root: Node, holds: Callable[[Node], bool]) -> bool:
+    """It gives up on a large graph, since asking at every node would take quadratic time."""
+    seen, waiting = {root}, [root]
+    while waiting:
+        node = waiting.pop()
+        if not holds(node) or len(seen) > _MOST_NODES_LOOKED_AT:
+            return False
+        waiting += [arg for arg in node.args if arg not in seen]
+        seen.update(node.args)
+    return True
 
 
 def _is_continuous(node: Node) -> bool:
@@ -70,10 +89,9 @@ def _joined(node: Node) -> Node:
     vectors, matrix = node.args
     if vectors.op is LEAF or len(vectors.shape) != 1 or vectors.size > _LARGEST_JOINED:
         return node
-    order = ordered([vectors])
-    noise = [each for each in order if each.op is LEAF]
-    if not all(_is_continuous(each) and _is_linear(each) for each in order):
+    if not _holds_throughout(vectors, lambda each: _is_continuous(each) and _is_linear(each)):
         return node
+    noise = leaves([vectors])
     if [each.shape for each in noise] != [vectors.shape]:
         return node
     if vectors.op.name == "negative":

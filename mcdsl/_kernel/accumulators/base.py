@@ -3,7 +3,7 @@
 Reading belongs to the plan, in a `Watch`. The rest happens on workers, and knows no plan.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol, Self
 
 import attrs
@@ -39,12 +39,14 @@ class Block:
         count: how many of its units fall in each group.
         inputs: as the points filled them.
         rows: the units' columns, of shape (columns, units).
+        recompute: gives the rows of some of its units again, as a short block of their own.
     """
 
     start: int
     count: Array
     inputs: Sequence[Array]
     rows: Array
+    recompute: Callable[[Array], Array]
 
 
 class Gauge(Protocol):
@@ -56,5 +58,9 @@ class Gauge(Protocol):
     @property
     def kind(self) -> type[Accumulator]: ...
 
-    def measure(self, block: Block, values: Array) -> Accumulator:
-        """`values` are those that the kernel computed for this gauge, a row for each unit."""
+    @property
+    def takes(self) -> int:
+        """How many outputs the kernel computes for it."""
+
+    def measure(self, block: Block, values: Sequence[Array]) -> Accumulator:
+        """`values` are those outputs, each with a row for each unit."""

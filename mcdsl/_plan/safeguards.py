@@ -1,0 +1,65 @@
+"""The watches that every plan has."""
+
+import operator
+from collections.abc import Sequence
+
+from attrs import evolve
+
+from mcdsl._errors import Note
+from mcdsl._estimate.reading import Reading
+from mcdsl._graph.hidden_nan import decided_by_nan
+from mcdsl._graph.node import Node, has_opaque
+from mcdsl._graph.tracing.traced import build
+from mcdsl._kernel.accumulators.counts import Count, Flags, Repeats
+from mcdsl._kernel.accumulators.specimens import Collector
+from mcdsl._plan.watch import ImageValues, Watch
+
+
+def safeguards(label: str, outputs: int) -> tuple[Watch, ...]:
+    def read_nans(count: Count, reading: Reading) -> Reading:
+        message = (
+            f"{label}: in {count.found:,} of {count.looked:,} draws NaN went into a comparison, "
+            "which numpy takes to be false, and the result reached the output. Guard what gives "
+            "NaN, such as a root or a logarithm of a negative number, or test it with np.isnan."
+        )
+        return _noted(reading, count, Note("hidden-nan", message))
+
+    def read_repeats(count: Count, reading: Reading) -> Reading:
+        return _noted(reading, count, unrepeatable(label, count))
+
+    return (
+        Watch(Collector(outputs), lambda images: ()),
+        Watch(Flags("hidden_nan"), _hidden_nans, read_nans),
+        Watch(Repeats(outputs), _if_opaque, read_repeats),
+    )
+
+
+def unrepeatable(label: str, count: Count) -> Note:
+    return Note(
+        "unrepeatable",
+        f"{label}: {count.found:,} of {count.looked:,} draws gave other values when they were "
+        "computed again in another batch, so a function mixes draws, keeps state, or hangs on "
+        "its last digits. Make each draw's value depend on that draw alone.",
+    )
+
+
+def _noted(reading: Reading, count: Count, note: Note) -> Reading:
+    return evolve(reading, notes=(*reading.notes, note)) if count.found else reading
+
+
+def _if_opaque(images: Sequence[ImageValues]) -> Sequence[Node] | None:
+    first = images[0]
+    weights = [] if first.weight is None else [first.weight]
+    return () if has_opaque([*first.outputs, *first.controls, *weights]) else None
+
+
+def _hidden_nans(images: Sequence[ImageValues]) -> Sequence[Node] | None:
+    found = None
+    for image in images:
+        if (flag := decided_by_nan(image.outputs)) is None:
+            continue
+        if image.weight is not None:
+            # A proposal may go where the law does not, and the function is undefined.
+            flag = build(lambda flag, weight: flag & (weight != 0), flag, image.weight)
+        found = flag if found is None else build(operator.or_, found, flag)
+    return None if found is None else [found]
