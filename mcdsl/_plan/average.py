@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 from mcdsl._errors import ArgumentError
 from mcdsl._estimate.reading import Reading
-from mcdsl._estimate.readout.mean import read
+from mcdsl._estimate.readout.mean import read_mean
 from mcdsl._kernel.accumulators.tally import Tally
 from mcdsl._kernel.kernel import Kernel
 from mcdsl._plan.estimator import Estimator
 from mcdsl._plan.goal import Goal
-from mcdsl._plan.lowering import lower, unit_of
+from mcdsl._plan.lowering import lower, subject_of, unit_of
 from mcdsl._plan.plan import Plan
 
 _FIRST_ROUND = 4096
@@ -28,6 +28,7 @@ class Average:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.unit = unit_of(plan)
+        self._subject = subject_of(plan, self.unit)
         self._kernel = lower(plan, self.unit)
         self._last: tuple[Tally, Reading] | None = None
         self.error_is_rough = plan.points.replicated
@@ -40,7 +41,7 @@ class Average:
         return self._kernel
 
     def read_mean(self, tally: Tally) -> Reading:
-        reading = read(self.plan, self.unit, self._kernel.scales, tally.moments)
+        reading = read_mean(self._subject, self._kernel.scales, tally.moments)
         for watch in self.unit.watched:
             reading = watch.read(tally.accumulators[watch.gauge.name], reading)
         return reading

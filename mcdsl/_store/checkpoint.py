@@ -27,7 +27,7 @@ class Checkpoint:
         notes: says so, if the latest attempt to write failed.
     """
 
-    def __init__(self, path: Any, is_reserved: bool = False) -> None:
+    def __init__(self, path: Any) -> None:
         self.path = checked_path(path, "checkpoint")
         self.label = f"checkpoint={str(self.path)!r}"
         self.notes: list[Note] = []
@@ -40,9 +40,6 @@ class Checkpoint:
             self.found = None if is_new else read_estimate(self.path)
         except (OSError, SavedRunError) as error:
             raise self.refusal(str(error).partition(". ")[0]) from None
-        if not is_reserved:
-            with reserved(self.path):
-                pass
 
     def refusal(self, cause: str) -> SavedRunError:
         return SavedRunError(
@@ -96,4 +93,4 @@ def checkpoint_at(path: Any) -> Iterator[Checkpoint | None]:
         yield None
         return
     with reserved(checked_path(path, "checkpoint")):
-        yield Checkpoint(path, is_reserved=True)
+        yield Checkpoint(path)

@@ -1,11 +1,14 @@
 """Running scripts as users do, in a process of their own."""
 
 import contextlib
+import logging
 import os
 import subprocess
 import sys
 import time
 from pathlib import Path
+
+import pytest
 
 ROOT = Path(__file__).parents[2]
 
@@ -30,3 +33,21 @@ def wait_until(condition, seconds=60):
         if time.monotonic() > deadline:
             raise TimeoutError
         time.sleep(0.005)
+
+
+@contextlib.contextmanager
+def local_client(workers):
+    """A Dask client, with its cluster on loopback."""
+    distributed = pytest.importorskip("distributed")
+    with (
+        distributed.LocalCluster(
+            host="127.0.0.1",
+            n_workers=workers,
+            threads_per_worker=1,
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as connected,
+    ):
+        yield connected

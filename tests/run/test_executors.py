@@ -1,21 +1,26 @@
 """The same bits from threads, process pools and a Dask cluster on loopback."""
 
 import importlib
-import logging
 import multiprocessing
 import os
 import pickle
 import sys
 import threading
-from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import (
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 
 import numpy as np
 import pytest
 
-from mcdsl import ArgumentError, FunctionError, Map
+from mcdsl import ArgumentError, FunctionError, Law, Map, Sample
 from mcdsl._run.ledger import Account
 from tests.kinds import CALL, KINDS, Z, bits
-from tests.run.scripts import started
+from tests.run.scripts import local_client, started
 from tests.support import codes
 
 SPAWN = multiprocessing.get_context("spawn")
@@ -29,18 +34,7 @@ def pool():
 
 @pytest.fixture(scope="module")
 def client():
-    distributed = pytest.importorskip("distributed")
-    with (
-        distributed.LocalCluster(
-            host="127.0.0.1",
-            n_workers=2,
-            threads_per_worker=1,
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            silence_logs=logging.CRITICAL,
-        ) as cluster,
-        distributed.Client(cluster, set_as_default=False) as connected,
-    ):
+    with local_client(2) as connected:
         yield connected
 
 
@@ -97,7 +91,7 @@ def test_a_large_constant_reaches_dask_workers(client):
     assert bits(pipeline.run(2**18, seed=1, executor=client)) == bits(pipeline.run(2**18, seed=1))
 
 
-def test_threads_finish_the_run_of_a_pool_that_breaks(tmp_path):
+def test_child_processes_finish_the_run_of_a_pool_that_breaks(tmp_path):
     pipeline = dying_once(tmp_path / "died")
     with ProcessPoolExecutor(1, SPAWN) as executor:
         estimate = pipeline.run(n=2**21, seed=1, executor=executor)
@@ -105,6 +99,61 @@ def test_threads_finish_the_run_of_a_pool_that_breaks(tmp_path):
         assert bits(estimate) == bits(pipeline.run(n=2**21, seed=1))
         with pytest.raises(ArgumentError, match="shut down or broken"):
             pipeline.run(executor=executor)
+
+
+def crashing(limit):
+    parent = os.getpid()
+
+    def function(z):
+        z = np.asarray(z)
+        if len(z) > 5000 and z.max() > limit:
+            assert os.getpid() != parent, "it was run in the caller"
+            print("a solver's last words")
+            os._exit(139)
+        return z**2
+
+    return Z >> Map(function)
+
+
+@pytest.mark.parametrize(
+    ("name", "limit"),
+    [
+        ("pool", 0),
+        pytest.param("pool", 4.7, marks=pytest.mark.sweep),
+        pytest.param("dask", 4.7, marks=pytest.mark.sweep),
+    ],
+)
+def test_a_task_that_kills_workers_is_reported_with_its_draws(name, limit):
+    with (
+        ProcessPoolExecutor(1, SPAWN) if name == "pool" else local_client(1) as executor,
+        pytest.raises(FunctionError, match=r"killed a worker.*exit code 139.*x from") as caught,
+    ):
+        crashing(limit).run(n=1e8, seed=1, executor=executor)
+    assert caught.value.draws["x"].max() > limit
+
+
+class Failing(Law):
+    draw_shape = ()
+
+    def __init__(self, error):
+        self.error = error
+
+    def sample(self, rng, n):
+        if n > 5000:
+            raise self.error("the simulator gave up")
+        return rng.random(n)
+
+
+class OwnError(Exception):
+    pass
+
+
+@pytest.mark.parametrize("error", [TimeoutError, CancelledError, OSError, RuntimeError, OwnError])
+def test_an_error_that_an_executor_could_raise_is_still_the_users(error, pool, client):
+    with ThreadPoolExecutor(2) as threads:
+        for executor in (None, threads, pool, client):
+            with pytest.raises(error, match="the simulator gave up"):
+                Sample(Failing(error)).run(n=2**20, seed=1, executor=executor, workers=2)
 
 
 def test_an_executor_that_is_shut_down_is_refused(client):

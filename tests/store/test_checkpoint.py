@@ -7,6 +7,8 @@ import random
 import signal
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -22,7 +24,8 @@ from mcdsl import (
     merge,
 )
 from mcdsl._run.ledger import Account
-from mcdsl._store.checkpoint import Checkpoint
+from mcdsl._store import locks
+from mcdsl._store.checkpoint import Checkpoint, checkpoint_at
 from tests.kinds import CALL, PRICE, Counted, Z, bits
 from tests.run.scripts import started, wait_until
 from tests.support import assert_agrees, codes, doubts_allowed
@@ -236,3 +239,67 @@ def test_a_path_that_cannot_be_written_fails_before_any_work(tmp_path):
         with pytest.raises(SavedRunError, match=r"does not exist|not a file"):
             (Z >> Map(function)).run(checkpoint=path)
     assert function.draws == 0
+
+
+HOLDER = """
+import multiprocessing, os, time
+from mcdsl._store.checkpoint import checkpoint_at
+
+with checkpoint_at("run.json"):
+    child = multiprocessing.get_context("fork").Process(target=time.sleep, args=(60,))
+    child.start()
+    print(child.pid, flush=True)
+    time.sleep(60)
+"""
+
+
+@posix_only
+def test_a_second_process_is_refused_until_the_first_is_killed(tmp_path, path):
+    """The first has forked a worker, which outlives it."""
+    with started(tmp_path, HOLDER) as process:
+        worker = int(process.stdout.readline())
+        try:
+            with pytest.raises(SavedRunError, match="another run is using it"):
+                Z.run(n=100, seed=1, checkpoint=path)
+            with pytest.raises(SavedRunError, match="another run is using it"):
+                Z.run(n=100, seed=1).save(path)
+            process.kill()
+            process.wait()
+            assert Z.run(n=100, seed=1, checkpoint=path).n == load(path).n == 100
+        finally:
+            os.kill(worker, signal.SIGKILL)
+    assert {each.name for each in tmp_path.iterdir()} == {"run.json", "script.py"}
+
+
+@posix_only
+def test_a_second_thread_is_refused_under_any_name_of_the_file(tmp_path, path):
+    (link := tmp_path / "link.json").symlink_to(path)
+    with checkpoint_at(path), ThreadPoolExecutor(1) as thread:
+        for name in (path, link):
+            with pytest.raises(SavedRunError, match="another run is using it"):
+                thread.submit(Z.run, n=100, checkpoint=name).result()
+    assert Z.run(n=100, checkpoint=link).n == 100
+
+
+def test_the_lock_of_windows_is_taken_and_given_back(path, monkeypatch):
+    taken = []
+
+    def locking(descriptor, mode, length):
+        if taken:
+            raise PermissionError(errno.EACCES, "Permission denied")
+        taken.append(mode)
+
+    monkeypatch.setitem(sys.modules, "msvcrt", SimpleNamespace(locking=locking, LK_NBLCK=2))
+    monkeypatch.setattr(locks, "sys", SimpleNamespace(platform="win32"))
+    Z.run(n=100, checkpoint=path)
+    assert (taken, list(path.parent.iterdir())) == ([2], [path])
+    with pytest.raises(SavedRunError, match="another run is using it"):
+        Z.run(n=200, checkpoint=path)
+
+
+def test_a_read_only_checkpoint_is_spared(path):
+    Z.run(n=100, seed=1, checkpoint=path)
+    path.chmod(0o444)
+    with pytest.raises(SavedRunError, match="read-only"):
+        Z.run(n=200, checkpoint=path)
+    assert load(path).n == 100

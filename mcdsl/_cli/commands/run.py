@@ -55,7 +55,7 @@ def _run_all(
     seed = checked_seed(options.seed)
     results: list[Result] = []
     status = Status.DONE
-    with cluster(options.scheduler, recipe) as executor:
+    with cluster(options.scheduler) as executor:
         try:
             for name, pipeline in selection.pipelines.items():
                 try:

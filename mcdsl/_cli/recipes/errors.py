@@ -1,14 +1,13 @@
 """What can be wrong with a recipe, told in terms of the user's own files."""
 
 import linecache
-import site
-import sysconfig
 import traceback
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mcdsl._errors import McdslError
+from mcdsl._store.own_code import is_users_file
 
 if TYPE_CHECKING:
     from mcdsl._pipeline.pipeline import Stage
@@ -22,24 +21,6 @@ class RecipeError(McdslError):
 
 class UsageError(McdslError):
     """A command asks for a file, a parameter or a pipeline that is not there."""
-
-
-def is_users_file(filename: str) -> bool:
-    """Whether a file is neither mcdsl's, Python's, an installed package's nor generated."""
-    if filename.startswith("<") or not Path(filename).is_absolute():
-        return False
-    libraries: list[str | Path] = [
-        Path(__file__).parents[2],
-        sysconfig.get_path("stdlib"),
-        sysconfig.get_path("purelib"),
-        sysconfig.get_path("platlib"),
-        site.getusersitepackages(),
-    ]
-    path = Path(filename).resolve()
-    installed = {"site-packages", "dist-packages"} & set(path.parts)
-    return not installed and not any(
-        path.is_relative_to(Path(each).resolve()) for each in libraries
-    )
 
 
 def describe_failure(error: BaseException, recipe: Path, stages: Sequence["Stage"] = ()) -> str:
@@ -59,12 +40,17 @@ def describe_failure(error: BaseException, recipe: Path, stages: Sequence["Stage
         frame
         for each in _causes(error)
         for frame in traceback.extract_tb(each.__traceback__)
-        if frame.filename == str(recipe.resolve()) or is_users_file(frame.filename)
+        if frame.filename == str(recipe.resolve()) or _is_users_frame(frame.filename)
     ]
     frames = frames or list(_definitions(stages, message))
     if not frames and not isinstance(error, McdslError):
         message += "\nThis did not come from the recipe's own code. --traceback shows from where."
     return "\n".join([message, "".join(traceback.format_list(frames[-_MOST_FRAMES:]))]).rstrip()
+
+
+def _is_users_frame(filename: str) -> bool:
+    """Compiled libraries name their sources by relative paths."""
+    return Path(filename).is_absolute() and is_users_file(filename)
 
 
 def _definitions(stages: Sequence["Stage"], message: str) -> Iterator[traceback.FrameSummary]:

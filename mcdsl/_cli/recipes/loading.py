@@ -14,9 +14,10 @@ from typing import Any
 from attrs import frozen
 
 from mcdsl._cli.recipes.decoding import read_source
-from mcdsl._cli.recipes.errors import RecipeError, UsageError, is_users_file
+from mcdsl._cli.recipes.errors import RecipeError, UsageError
 from mcdsl._errors import suggest
 from mcdsl._pipeline.pipeline import Composable, Pipeline
+from mcdsl._store.own_code import is_users_file
 
 LONE_NAME = "recipe"
 _MODULE_NAME = "__recipe__"

@@ -4,89 +4,154 @@ import contextlib
 import functools
 import os
 import pickle
+import secrets
 import sys
-import sysconfig
 import threading
-from collections.abc import Iterator
-from pathlib import Path
+import weakref
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
 
-from mcdsl._errors import ArgumentError, FunctionError
+from attrs import frozen
+
+from mcdsl._errors import ArgumentError, FunctionError, McdslError
 from mcdsl._kernel.kernel import Kernel, Worker
 from mcdsl._kernel.streams import STREAM_VERSION, Stream
 from mcdsl._run.blas import single_threaded_blas
-from mcdsl._run.executors.threads import Outcome, run_span
-from mcdsl._run.ledger import Span
+from mcdsl._run.executors import by_name, by_value
 from mcdsl._store.fingerprints.marks import are_identical
 from mcdsl._store.fingerprints.of_kernel import kernel_marks
 
-# cloudpickle keeps one list of modules for the whole process.
-_packing = threading.Lock()
+_ADVICE = "Install the same versions of mcdsl and of the packages that you use on every worker."
+_unpacking = threading.Lock()
+# An executor may run tasks in this very process, whose own code must then be left as it is.
+_originals = weakref.WeakValueDictionary[tuple[int, str], Worker]()
 
 
 class WorkerMismatchError(ArgumentError):
-    """A worker cannot rebuild the kernel, or computes something else with it."""
+    """A worker cannot rebuild the kernel, or would compute something else with it.
+
+    Attributes:
+        package: the one that differs there, if that is known.
+    """
+
+    package: str | None = None
 
 
-def pack(kernel: Kernel, stream: Stream, with_modules: bool) -> bytes:
-    """`with_modules` sends the user's own modules' functions whole, rather than by name."""
-    import cloudpickle
+@frozen
+class Packed:
+    """A kernel and a stream, as they travel. `token` is unique."""
 
-    content = (STREAM_VERSION, kernel, stream, kernel_marks(kernel))
-    with _packing, _own_modules_by_value() if with_modules else contextlib.nullcontext():
+    token: str
+    content: bytes
+
+
+def pack(worker: Worker, stream: Stream, whole: Collection[str] = ()) -> Packed:
+    """`whole` names installed packages to be sent like the user's own code."""
+    kernel = worker.kernel
+    left_behind: dict[int, by_value.Place] = {}
+    thing = (STREAM_VERSION, kernel, stream)
+    while True:
+        pickler = by_value.Pickler(whole, left_behind)
         try:
-            packed: bytes = cloudpickle.dumps(content)
+            content = pickler.dumps(thing)
+            break
         except Exception as error:
-            raise FunctionError(
-                f"executor: {kernel.labels[0]} or another function cannot be sent to workers "
-                f"({error}). Open files, locks and connections inside the function, or use "
-                "workers= for threads."
-            ) from error
+            if (found := pickler.unpicklable_entries()).keys() <= left_behind.keys():
+                raise _unsendable(kernel, error, whole) from error
+            left_behind = left_behind | found
+    expected = by_name.readings(pickler.by_name, pickler.names)
+    for module, name in pickler.used_places:
+        expected[module, name] = by_name.reading(getattr(sys.modules[module], name))
+    packed = Packed(secrets.token_hex(16), pickle.dumps((content, expected, kernel_marks(kernel))))
+    _originals[os.getpid(), packed.token] = worker
     return packed
 
 
+def _unsendable(kernel: Kernel, error: Exception, whole: Collection[str]) -> McdslError:
+    if whole:
+        return WorkerMismatchError(
+            f"executor: {', '.join(sorted(whole))} is otherwise on a worker than here, and cannot "
+            f"be sent ({error}). {_ADVICE} Then restart the workers."
+        )
+    return FunctionError(
+        f"executor: {kernel.labels[0]} or another function cannot be sent to workers ({error}). "
+        "Open files, locks and connections inside the function, or use workers= for threads."
+    )
+
+
 @contextlib.contextmanager
-def _own_modules_by_value() -> Iterator[None]:
-    import cloudpickle
+def unpacked(packed: Packed) -> Iterator[Worker]:
+    if (original := _originals.get((os.getpid(), packed.token))) is not None:
+        yield original
+        return
+    with _unpacking:
+        worker, modules = _rebuilt(packed)
+    with single_threaded_blas(), _imports.answered_by(modules):
+        yield worker
 
-    library = (sysconfig.get_path("stdlib"), str(Path(__file__).parents[2]) + os.sep)
-    registered = cloudpickle.list_registry_pickle_by_value()
-    own = [
-        module
-        for name, module in sys.modules.copy().items()
-        if isinstance(file := getattr(module, "__dict__", {}).get("__file__"), str)
-        and name == module.__dict__.get("__name__")
-        and name not in registered
-        and file.endswith(".py")
-        and not file.startswith(library)
-        and "-packages" not in file
-    ]
-    for module in own:
-        cloudpickle.register_pickle_by_value(module)
+
+@functools.lru_cache(maxsize=1)
+def _rebuilt(packed: Packed) -> tuple[Worker, Mapping[str, Any]]:
+    content, expected, marks = pickle.loads(packed.content)
+    if place := by_name.first_difference(expected):
+        mismatch = WorkerMismatchError(
+            f"executor: {'.'.join(place)} is otherwise on a worker than here, and cannot be sent. "
+            "Restart the workers, and set it in its module's file, or use workers= for threads."
+        )
+        mismatch.package = place[0].partition(".")[0]
+        raise mismatch
     try:
-        yield
-    finally:
-        for module in own:
-            cloudpickle.unregister_pickle_by_value(module)
-
-
-def run_packed(packed: bytes, span: Span) -> Outcome:
-    """A task, as a worker runs it."""
-    with single_threaded_blas():
-        return run_span(_unpacked(packed), span)
-
-
-@functools.lru_cache(maxsize=2)
-def _unpacked(packed: bytes) -> Worker:
-    advice = "Install the same versions of mcdsl and of your own code on every worker."
-    try:
-        version, kernel, stream, marks = pickle.loads(packed)
+        (version, kernel, stream), modules = by_value.loads(content)
     except Exception as error:
         raise WorkerMismatchError(
-            f"executor: a worker cannot load the pipeline ({error}). {advice}"
+            f"executor: a worker cannot load the pipeline ({error}). {_ADVICE}"
         ) from None
-    # A function sent by name may see older globals there, or an older file.
-    if version != STREAM_VERSION or not are_identical(marks, kernel_marks(kernel)):
-        raise WorkerMismatchError(
-            f"executor: a worker gets other values than this process for the same draws. {advice}"
-        )
-    return Worker(kernel, stream)
+    # Files, the environment and compiled libraries do not travel.
+    with single_threaded_blas(), _imports.answered_by(modules):
+        if version != STREAM_VERSION or not are_identical(marks, kernel_marks(kernel)):
+            raise WorkerMismatchError(
+                "executor: a worker gets other values than this process for the same draws. "
+                f"{_ADVICE} Give them the same files and environment."
+            )
+    return Worker(kernel, stream), modules
+
+
+class _Imports:
+    """Puts copies of modules where `import` finds them, for as long as some task needs them."""
+
+    def __init__(self) -> None:
+        self._changed = threading.Condition()
+        self._modules: Mapping[str, Any] = {}
+        self._displaced: dict[str, Any] = {}
+        self._holders = 0
+
+    @contextlib.contextmanager
+    def answered_by(self, modules: Mapping[str, Any]) -> Iterator[None]:
+        if not modules:
+            yield
+            return
+        with self._changed:
+            self._changed.wait_for(lambda: not self._holders or self._modules is modules)
+            if not self._holders:
+                self._displaced = {name: sys.modules.get(name) for name in modules}
+                self._modules = modules
+                sys.modules.update(modules)
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._holders -= 1
+                if not self._holders:
+                    self._restore()
+                    self._changed.notify_all()
+
+    def _restore(self) -> None:
+        for name, module in self._displaced.items():
+            if module is None:
+                sys.modules.pop(name, None)
+            else:
+                sys.modules[name] = module
+
+
+_imports = _Imports()

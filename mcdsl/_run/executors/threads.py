@@ -1,9 +1,9 @@
 """Where blocks run: a runner takes a span of blocks and returns its moments."""
 
-import os
 import queue
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import CancelledError, Future
 from typing import Protocol
 
@@ -12,6 +12,7 @@ from attrs import frozen
 from mcdsl._kernel.accumulators.tally import Tally
 from mcdsl._kernel.kernel import Kernel, Worker
 from mcdsl._kernel.streams import Stream
+from mcdsl._run.executors.cores import usable_cores
 from mcdsl._run.ledger import Account, Span
 
 _SECONDS_TO_WIND_DOWN = 0.05
@@ -54,10 +55,6 @@ def run_span(worker: Worker, span: Span, abandoned: threading.Event | None = Non
     return account.partial[0][1], time.perf_counter() - began
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 @frozen
 class LocalTask:
     future: Future[Outcome]
@@ -86,7 +83,7 @@ class Threads:
         self.width = workers or usable_cores()
         self.in_flight = 1 if self.width == 1 else 2 * self.width
         self._threads: list[threading.Thread] = []
-        self._waiting: queue.SimpleQueue[tuple[Future[Outcome], Worker, Span] | None]
+        self._waiting: queue.SimpleQueue[tuple[Future[Outcome], Callable[[], Outcome]] | None]
         self._waiting = queue.SimpleQueue()
         self._abandoned = threading.Event()
         self._current: tuple[Stream, Worker] | None = None
@@ -100,11 +97,16 @@ class Threads:
         ):
             self._current = stream, Worker(kernel, stream)
         worker = self._current[1]
+        if not alone and self.width > 1:
+            return self.start(lambda: run_span(worker, span, self._abandoned))
         future: Future[Outcome] = Future()
-        if alone or self.width == 1:
-            future.set_result(run_span(worker, span))
-            return LocalTask(future)
-        self._waiting.put((future, worker, span))
+        future.set_result(run_span(worker, span))
+        return LocalTask(future)
+
+    def start(self, action: Callable[[], Outcome]) -> Task:
+        """Have the next free thread do it."""
+        future: Future[Outcome] = Future()
+        self._waiting.put((future, action))
         if len(self._threads) < self.width:
             thread = threading.Thread(target=self._serve, name="mcdsl", daemon=True)
             thread.start()
@@ -113,10 +115,10 @@ class Threads:
 
     def _serve(self) -> None:
         while (job := self._waiting.get()) is not None:
-            future, worker, span = job
+            future, action = job
             if future.set_running_or_notify_cancel():
                 try:
-                    future.set_result(run_span(worker, span, self._abandoned))
+                    future.set_result(action())
                 except BaseException as error:
                     future.set_exception(error)
         self._waiting.put(None)

@@ -1,0 +1,218 @@
+"""Pickling the user's own code whole, so that no worker can hold an older copy of it.
+
+Functions and classes go by value, as cloudpickle sends those of a script. A module goes as a copy
+of the entries that the code can name, and shares its dictionary with its functions.
+"""
+
+import contextlib
+import functools
+import importlib
+import importlib.util
+import io
+import pickle
+import sys
+import threading
+from collections.abc import Collection, Iterator
+from types import FunctionType, ModuleType
+from typing import Any
+
+import cloudpickle
+
+from mcdsl._store.own_code import imports_in, is_users_file, is_users_module, module_of, names_in
+
+_IDENTITY = ("__name__", "__package__", "__path__", "__file__")
+_LOOKS_UP_BY_TEXT = frozenset({"getattr", "globals", "vars", "eval", "exec", "__dict__"})
+_IMPORTS_BY_TEXT = frozenset({"import_module", "__import__", "modules"})
+_CACHED_FUNCTION = type(functools.cache(len))
+# cloudpickle keeps one list of modules for the whole process.
+_registering = threading.Lock()
+
+Place = tuple[str, str]
+"""The name of a module, and that of an entry in it."""
+
+
+class ModuleCopy:
+    """Stands for a module. Unlike a real one, it can be given its dictionary."""
+
+    def __getattr__(self, name: str) -> Any:
+        if (look_up := vars(self).get("__getattr__")) is not None:
+            return look_up(name)
+        raise AttributeError(f"module {vars(self).get('__name__')!r} has no attribute {name!r}")
+
+
+def _module_copy(entries: dict[str, Any]) -> ModuleCopy:
+    module = ModuleCopy()
+    module.__dict__ = entries
+    return module
+
+
+def _cached(function: Any, parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)
+
+
+class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Pickles one thing, with all of the user's code that it can reach.
+
+    Attributes:
+        whole: installed packages to treat as the user's own.
+        left_behind: by id, the objects that cannot be pickled, which workers take from their own
+            modules.
+        names: all that the pickled code names.
+        by_name: the functions, classes and modules that went by name.
+        used_places: those of `left_behind` that the code refers to.
+    """
+
+    def __init__(self, whole: Collection[str], left_behind: dict[int, Place]) -> None:
+        self._file = io.BytesIO()
+        super().__init__(self._file)
+        self.whole, self.left_behind = whole, left_behind
+        self.names: set[str] = {"__getattr__"}
+        self.by_name: list[Any] = []
+        self.used_places: set[Place] = set()
+        self._homes: dict[str, ModuleType] = {}
+        self._unsent: dict[ModuleType, dict[str, Any]] = {}
+        self._imported: dict[str, ModuleType] = {}
+
+    def dumps(self, thing: Any) -> bytes:
+        # Each entry may bring code that names further entries.
+        self.dump(thing)
+        while entries := self._newly_named():
+            self.dump(entries)
+        self.dump(self._imported)
+        return self._file.getvalue()
+
+    def _newly_named(self) -> list[tuple[ModuleType, str, Any]]:
+        for module in self._imported.values():
+            self._unsent.setdefault(module, dict(vars(module)))
+        is_any = bool(self.names & _LOOKS_UP_BY_TEXT)
+        return [
+            (module, name, unsent.pop(name))
+            for module, unsent in self._unsent.items()
+            for name in list(unsent)
+            if name in self.names or (is_any and not name.startswith("__"))
+        ]
+
+    def persistent_id(self, thing: Any) -> Place | None:
+        if (place := self.left_behind.get(id(thing))) is not None:
+            self.used_places.add(place)
+        return place
+
+    def reducer_override(self, thing: Any) -> Any:
+        if isinstance(thing, ModuleType) and self._is_own(thing):
+            self._homes[thing.__name__] = thing
+            self._unsent.setdefault(thing, dict(vars(thing)))
+            identity = {name: each for name, each in vars(thing).items() if name in _IDENTITY}
+            return _module_copy, (self.globals_ref.setdefault(id(vars(thing)), identity),)
+        if type(thing) is _CACHED_FUNCTION and self._is_own(module_of(thing)):
+            return _cached, (thing.__wrapped__, thing.cache_parameters())
+        if not isinstance(thing, FunctionType | type | ModuleType):
+            return super().reducer_override(thing)
+        # A decorator can give a function another module than that of its globals.
+        named = sys.modules.get(getattr(thing, "__module__", None) or "")
+        with _by_value(named) if named and self._is_own(named) else contextlib.nullcontext():
+            reduced = super().reducer_override(thing)
+        if reduced is NotImplemented:
+            self.by_name.append(thing)
+        elif self._is_own(home := module_of(thing)) or home is None:
+            self._read(thing, home)
+        return reduced
+
+    def _is_own(self, module: Any) -> bool:
+        if is_users_module(module):
+            return True
+        is_python = str(getattr(module, "__file__", "")).endswith(".py")
+        return is_python and module.__name__.partition(".")[0] in self.whole
+
+    def _read(self, thing: Any, home: ModuleType | None) -> None:
+        if home is not None:
+            self._homes[home.__name__] = home
+        if not isinstance(thing, FunctionType):
+            return
+        names = names_in(thing.__code__)
+        self.names.update(names)
+        if home is not None and {"globals", "eval", "exec"}.intersection(names):
+            self._unsent.setdefault(home, dict(vars(home)))
+        wanted = [name for name in names if _IMPORTS_BY_TEXT.intersection(names)]
+        for name, taken in imports_in(thing.__code__):
+            with contextlib.suppress(ImportError):
+                name = importlib.util.resolve_name(name, thing.__globals__.get("__package__"))
+                wanted += [name, *(f"{name}.{each}" for each in taken)]
+                _load_if_own(name)
+        for name in wanted:
+            while name and name != "__main__":
+                if self._is_own(module := sys.modules.get(name)):
+                    self._imported[name] = module  # type: ignore[assignment]
+                elif module is not None:
+                    self.by_name.append(module)
+                name = name.rpartition(".")[0]
+
+    def unpicklable_entries(self) -> dict[int, Place]:
+        """After a failure: the locks, connections and the like in the modules that were met."""
+        return {
+            id(entry): (home, name)
+            for home, module in self._homes.items()
+            if home != "__main__"
+            for name, entry in list(vars(module).items())
+            if not name.startswith("__")
+            and (name in self.names or self.names & _LOOKS_UP_BY_TEXT or callable(entry))
+            and not _can_pickle(_state_of(entry))
+        }
+
+
+def _load_if_own(name: str) -> None:
+    """A module that only a rare branch imports may be stale on a worker too."""
+    top = name.partition(".")[0]
+    if name not in sys.modules:
+        spec = None if top in sys.modules else importlib.util.find_spec(top)
+        is_own = spec and spec.has_location and is_users_file(str(spec.origin))
+        if is_own or is_users_module(sys.modules.get(top)):
+            importlib.import_module(name)
+
+
+@contextlib.contextmanager
+def _by_value(module: ModuleType) -> Iterator[None]:
+    with _registering, contextlib.ExitStack() as stack:
+        is_listed = module.__name__ in cloudpickle.list_registry_pickle_by_value()
+        if not is_listed and module.__name__ in sys.modules:
+            cloudpickle.register_pickle_by_value(module)
+            stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        yield
+
+
+def _state_of(entry: Any) -> Any:
+    """What an entry holds itself, without the code and the other entries that it refers to."""
+    if isinstance(entry, FunctionType):
+        held = [entry.__closure__, entry.__defaults__, entry.__kwdefaults__]
+    elif isinstance(entry, type) and is_users_module(module_of(entry)):
+        held = [each for name, each in vars(entry).items() if not name.startswith(("__", "_abc"))]
+    else:
+        held = [entry]
+    return held
+
+
+class _Trial(cloudpickle.Pickler):  # type: ignore[misc]
+    def persistent_id(self, thing: Any) -> str | None:
+        return "code" if isinstance(thing, FunctionType | type | ModuleType) else None
+
+
+def _can_pickle(thing: Any) -> bool:
+    try:
+        _Trial(io.BytesIO()).dump(thing)
+    except Exception:
+        return False
+    return True
+
+
+class _Unpickler(pickle.Unpickler):
+    def persistent_load(self, place: Place) -> Any:
+        return getattr(importlib.import_module(place[0]), place[1])
+
+
+def loads(content: bytes) -> tuple[Any, dict[str, ModuleCopy]]:
+    """The thing that was pickled, and by name the modules that its code imports as it runs."""
+    unpickler = _Unpickler(io.BytesIO(content))
+    thing = unpickler.load()
+    while isinstance(entries := unpickler.load(), list):
+        for module, name, entry in entries:
+            vars(module)[name] = entry
+    return thing, entries
