@@ -7,9 +7,9 @@ from attrs import frozen
 
 from mcdsl._types import Array
 
-_TAILS = 2.0 ** -np.arange(30, 0, -0.5)
-_LEAST_SCORE = 6.0
-"""The normal score of the first of `_TAILS`."""
+_LEAST_POWER = 32
+"""Piles are sought from a mass of 2 to the minus this."""
+_LEAST_SCORE = 6.2
 _SMALLEST, _LARGEST = 1e-300, 1e300
 _MOST_COORDINATES = 4
 
@@ -31,27 +31,26 @@ def piles_of(law: Any) -> tuple[Pile, ...]:
         return ()
     found = []
     for side, support in zip((-1, 1), law.support, strict=True):
-        end = np.broadcast_to(np.asarray(support, float), law.draw_shape).ravel()
-        neighbour = np.clip(
-            end - side * np.fmax(np.spacing(np.abs(end)), _SMALLEST), -_LARGEST, _LARGEST
-        )
-        if not (side * _outermost(law, side) >= side * neighbour).any():
-            continue
-        masses = (_TAILS[:, None] * (side * _quantiles(law, side, _TAILS) >= side * neighbour)).max(
-            0
-        )
-        heaviest = np.argsort(-masses, kind="stable")[:_MOST_COORDINATES].tolist()
-        found += [Pile(i, end[i], neighbour[i], masses[i]) for i in heaviest if masses[i]]
+        end = np.asarray(support, float)
+        step = np.fmax(np.spacing(np.abs(end)), _SMALLEST)
+        neighbour = np.clip(end - side * step, -_LARGEST, _LARGEST)
+        if np.any(masses := _masses_beyond(law, side, neighbour)):
+            end, neighbour, masses = (
+                np.broadcast_to(each, law.draw_shape).ravel() for each in (end, neighbour, masses)
+            )
+            heaviest = np.argsort(-masses, kind="stable")[:_MOST_COORDINATES].tolist()
+            found += [Pile(i, end[i], neighbour[i], masses[i]) for i in heaviest if masses[i]]
     return tuple(found)
 
 
-def _outermost(law: Any, side: int) -> Array:
-    if law.noise.kind == "normal":
-        return np.ravel(law.transform(np.full((1, *law.draw_shape), side * _LEAST_SCORE)))
-    return _quantiles(law, side, _TAILS[:1]).ravel()
-
-
-def _quantiles(law: Any, side: int, tails: Array) -> Array:
-    """A row for each tail probability, and a column for each coordinate."""
+def _masses_beyond(law: Any, side: int, limit: Array) -> Any:
+    """To within a tenth, from quantiles: at the edge of the floats, CDFs overflow."""
     quantile = law.quantile if side < 0 else law.upper_quantile
-    return np.reshape(quantile(np.multiply.outer(tails, np.ones(law.draw_shape))), (len(tails), -1))
+    power = np.full((1,) * len(law.draw_shape), float(_LEAST_POWER))
+    is_normal = law.noise.kind == "normal"
+    outermost = law.transform(side * _LEAST_SCORE) if is_normal else quantile(2**-power)
+    if not np.any(is_piled := side * outermost >= side * limit):
+        return 0.0
+    for step in _LEAST_POWER / 2.0 ** np.arange(1, 9):
+        power = power - step * (side * quantile(2 ** (step - power)) >= side * limit)
+    return np.where(is_piled, 2**-power, 0.0)

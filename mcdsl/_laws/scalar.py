@@ -192,10 +192,7 @@ class Affine(ScalarLaw):
 
     @functools.cached_property
     def f(self) -> Stretch:
-        whole = (np.all((each % 1 == 0) & (np.abs(each) < 2**31)) for each in self.parameters)
-        if self.discrete and all(whole):
-            return Stretch(*(np.asarray(each, np.int64)[()] for each in self.parameters))
-        return Stretch(*self.parameters)
+        return Stretch.of(self.law, *self.parameters)
 
     def _validate(self) -> None:
         shapes = [self.law.draw_shape, *map(np.shape, self.parameters)]
@@ -240,6 +237,10 @@ class Affine(ScalarLaw):
     @property
     def has_sampler(self) -> bool:
         return bool(self._inner.has_sampler)
+
+    @property
+    def caveats(self) -> tuple[Any, ...]:
+        return tuple(self.law.caveats)
 
     @property
     def inexactness(self) -> float:

@@ -9,6 +9,7 @@ from scipy import special, stats
 
 from mcdsl import Beta, Binomial, Choice, Gamma, Map, Poisson, Sample, Sobol, StudentT
 from mcdsl._graph.backends.numpy_code import generate
+from mcdsl._graph.backends.protocol import Routine
 from mcdsl._graph.derivatives import derivative
 from mcdsl._graph.expansion import expanded
 from mcdsl._graph.expression import expression_text
@@ -68,7 +69,7 @@ def test_every_reader_gives_scipys_quantiles(name, method):
     assert not has_opaque([node, expansion])
     assert not any("inverse_cdf" in each.op.name for each in ordered([expansion]))
     assert (expansion.shape, expansion.dtype) == (node.shape, node.dtype)
-    program = pickle.loads(cloudpickle.dumps(generate([noise], [("x", node)])))
+    program = pickle.loads(cloudpickle.dumps(generate(Routine("draw", [noise], [("x", node)]))))
     generated = np.empty(values.shape, node.dtype)
     program.load()(values.copy(), generated, *program.allocate_buffers(len(values)))
     for found in (*evaluate([node, expansion], {noise: values}), generated):

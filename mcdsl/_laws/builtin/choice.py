@@ -230,6 +230,8 @@ def _as_outcomes(values: Any) -> Array:
             return array.astype(np.int64) if np.abs(array).max() < 2**53 else array
     if array.dtype.kind == "f" and np.isnan(array).any():
         raise ArgumentError("Choice: values holds a missing value (NaN). Drop it or fill it in.")
+    if array.dtype.kind == "u" and array.max() >= 2**63:
+        return array.astype(float)
     # Narrow types would overflow, and booleans saturate, in the user's arithmetic.
     wide = {"b": np.int64, "i": np.int64, "u": np.int64, "f": np.float64}
     return array.astype(wide.get(array.dtype.kind, array.dtype))

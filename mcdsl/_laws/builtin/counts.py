@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mcdsl._laws.builtin.large_counts import LARGE, log_binomial, log_poisson
+from mcdsl._laws.builtin.large_parameters import LARGE, gamma_tail, log_binomial, log_poisson
 from mcdsl._laws.parameters import PROBABILITY, Rule
 from mcdsl._laws.scalar import ScalarLaw, within
 from mcdsl._laws.tables.marginals import by_marginal
@@ -250,14 +250,10 @@ class Poisson(_SumOfTrials):
         return rng.poisson(self.parameters[0], shape)
 
     def _survival(self, k: Any) -> Any:
-        from scipy.special import pdtrc
-
-        return pdtrc(k, self.parameters[0])
+        return gamma_tail(k + 1.0, self.parameters[0], upper=False)
 
     def cdf(self, x: Any) -> Any:
-        from scipy.special import pdtr
-
-        return np.where(x < 0, 0.0, pdtr(np.floor(x), self.parameters[0]))
+        return np.where(x < 0, 0.0, gamma_tail(np.floor(x) + 1.0, self.parameters[0], upper=True))
 
     @np.errstate(all="ignore")
     def log_pdf(self, x: Any) -> Any:

@@ -5,12 +5,21 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mcdsl._laws.builtin.large_counts import LARGE, log_binomial, log_poisson
+from mcdsl._laws.builtin.large_parameters import (
+    LARGE,
+    gamma_quantile,
+    gamma_tail,
+    log_binomial,
+    log_poisson,
+)
 from mcdsl._laws.parameters import POSITIVE, Rule
 from mcdsl._laws.scalar import within
 from mcdsl._laws.tables.tabulated import TabulatedLaw
 from mcdsl._types import Array
 from mcdsl._values import exact_number, value_class
+
+_LEAST_SAMPLED_DF = 0.1
+"""Below this, the gamma variable by which numpy's sampler divides can underflow."""
 
 
 class _SampledDirectly(TabulatedLaw):
@@ -41,22 +50,16 @@ class Gamma(_SampledDirectly):
         return rng.gamma(shape, scale, (n, *self.draw_shape))
 
     def quantile(self, below: Any) -> Any:
-        from scipy.special import gammaincinv
-
         shape, scale = self.parameters
-        return gammaincinv(shape, below) * scale
+        return gamma_quantile(shape, below, upper=False) * scale
 
     def upper_quantile(self, above: Any) -> Any:
-        from scipy.special import gammainccinv
-
         shape, scale = self.parameters
-        return gammainccinv(shape, above) * scale
+        return gamma_quantile(shape, above, upper=True) * scale
 
     def cdf(self, x: Any) -> Any:
-        from scipy.special import gammainc
-
         shape, scale = self.parameters
-        return gammainc(shape, np.maximum(x, 0) / scale)
+        return gamma_tail(shape, np.maximum(x, 0) / scale, upper=False)
 
     @np.errstate(all="ignore")
     def log_pdf(self, x: Any) -> Any:
@@ -91,6 +94,11 @@ class Beta(_SampledDirectly):
     @property
     def support(self) -> tuple[Any, Any]:
         return 0.0, 1.0
+
+    @property
+    def _own_inexactness(self) -> float:
+        # scipy's inverse loses digits in proportion to the parameters.
+        return super()._own_inexactness + 2.0**-51 * float(np.max(np.add(*self.parameters)))
 
     def sample(self, rng: np.random.Generator, n: int) -> Array:
         a, b = self.parameters
@@ -152,7 +160,13 @@ class StudentT(_SampledDirectly):
     size: Any = None
     _rules: ClassVar[dict[str, Rule]] = {"df": POSITIVE}
 
+    @property
+    def has_sampler(self) -> bool:
+        return bool(np.all(self.parameters[0] >= _LEAST_SAMPLED_DF))
+
     def sample(self, rng: np.random.Generator, n: int) -> Array:
+        if not self.has_sampler:
+            return super().sample(rng, n)
         return rng.standard_t(self.parameters[0], (n, *self.draw_shape))
 
     @np.errstate(all="ignore")
@@ -180,7 +194,11 @@ class StudentT(_SampledDirectly):
 
         (df,) = self.parameters
         constant = betaln(df / 2, 0.5) + np.log(df) / 2
-        return np.log1p(np.square(x) / df) * (-(df + 1) / 2) - constant
+        # This is log1p(x²/df), whose square would overflow where a heavy tail still has draws.
+        size = np.abs(x) / np.sqrt(df)
+        larger = np.maximum(size, 1)
+        spread = np.log(larger) * 2 + np.log1p(np.square(np.minimum(size, 1 / larger)))
+        return spread * (-(df + 1) / 2) - constant
 
     def symbolic_density(self, x: Any) -> Any:
         import sympy

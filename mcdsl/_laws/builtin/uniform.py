@@ -29,6 +29,8 @@ class Uniform(ScalarLaw):
         low, high = self.parameters
         if np.any(low >= high):
             raise ArgumentError(f"{self!r}: low must be below high.")
+        if np.any(high / 2 - low / 2 > np.finfo(float).max / 2):
+            raise ArgumentError(f"{self!r}: high - low overflows. Use smaller units.")
 
     @property
     def support(self) -> tuple[Any, Any]:
@@ -38,6 +40,10 @@ class Uniform(ScalarLaw):
     def quantile(self, below: Any) -> Any:
         low, high = self.parameters
         return below * (high - low) + low
+
+    def upper_quantile(self, above: Any) -> Any:
+        low, high = self.parameters
+        return np.clip(high - above * (high - low), low, np.nextafter(high, low))
 
     def cdf(self, x: Any) -> Any:
         low, high = self.parameters

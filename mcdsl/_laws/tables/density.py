@@ -99,6 +99,7 @@ class DensityTable:
         panel = np.clip(panel, 0, len(self.edges) - 2)
         series = self.series[:, panel]
         place = np.zeros(np.shape(mass))
+        # Every block may call this for a few draws, where scipy's find_root takes twice as long.
         for step in 0.5 ** np.arange(1, 17):
             short = chebyshev.chebval(place, series, tensor=False) < wanted
             place += np.where(short, step, -step)

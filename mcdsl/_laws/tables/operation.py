@@ -10,6 +10,7 @@ from attrs import evolve, frozen
 
 from mcdsl._graph.node import Node, Op, constant
 from mcdsl._graph.ops import OPS
+from mcdsl._graph.tracing.state import outside_any_trace
 from mcdsl._graph.tracing.traced import Traced
 from mcdsl._types import Array, Shape
 
@@ -53,9 +54,12 @@ class QuantileOperation:
         return self._draws(normal, is_normal=True)
 
     def _draws(self, noise: Any, is_normal: bool) -> Any:
-        if not isinstance(noise, Traced) or self._content is None:
+        if not isinstance(noise, Traced):
             return self._computed(noise, is_normal)
-        return _applied(_op(self, is_normal), noise, self, np.int64 if self.discrete else float)
+        # Building a table runs other libraries on plain numbers, which says nothing of the trace.
+        with outside_any_trace():
+            node = None if self._content is None else _node(_op(self, is_normal), noise, self)
+        return self._computed(noise, is_normal) if node is None else Traced(node)
 
 
 @frozen(eq=False, repr=False)
@@ -112,9 +116,10 @@ def _op(law: QuantileOperation, is_normal: bool) -> Op:
     )
 
 
-def _applied(op: Op, values: Traced, law: QuantileOperation, dtype: Any) -> Traced:
+def _node(op: Op, values: Traced, law: QuantileOperation) -> Node:
     shape = np.broadcast_shapes(values.node.shape, law.draw_shape)
-    return Traced(Node(op, (values.node,), {"of": _Operand(law, repr(law))}, shape, dtype))
+    operand = _Operand(law, repr(law))
+    return Node(op, (values.node,), {"of": operand}, shape, np.int64 if law.discrete else float)
 
 
 def _expansion(is_normal: bool, noise: Any, of: _Operand) -> Any:
@@ -125,7 +130,7 @@ def _expansion(is_normal: bool, noise: Any, of: _Operand) -> Any:
         return law._computed(noise, is_normal)
     op = _op(law, is_normal)
     solved = evolve(op, name=f"solved_{op.name}", expansion=None)
-    return _applied(solved, noise, law, np.int64 if law.discrete else float)
+    return Traced(_node(solved, noise, law))
 
 
 def _slope(law: Any, is_normal: bool, tangent: Any, draws: Traced, noise: Any) -> Any:
@@ -134,7 +139,7 @@ def _slope(law: Any, is_normal: bool, tangent: Any, draws: Traced, noise: Any) -
         log_slope = -law.log_pdf(draws)
     else:
         op = Op("log_pdf", log_pdf, "fresh", _COST, identity=law._content)
-        log_slope = -_applied(op, draws, law, float)
+        log_slope = -Traced(_node(op, draws, law))
     if is_normal:
         log_slope = log_slope - (np.square(noise) + math.log(2 * math.pi)) / 2
     return tangent * np.exp(log_slope)

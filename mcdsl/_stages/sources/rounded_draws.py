@@ -7,6 +7,7 @@ import numpy as np
 from mcdsl._errors import FunctionError, Note
 from mcdsl._graph.node import Node, evaluate
 from mcdsl._laws.base import Law
+from mcdsl._laws.builtin.uniform import Uniform
 from mcdsl._laws.from_functions.pushforward import Pushforward
 from mcdsl._laws.joint.independent import Independent
 from mcdsl._laws.piles import Pile
@@ -19,6 +20,7 @@ _HARMLESS_SHARE = 0.1
 """The share of a standard error up to which a bias leaves the interval as it is."""
 _CERTAIN_HITS = 10
 _OPEN_ENDED_DRAWS = 10**8
+_UPPER_TAILS = 2.0 ** -np.array([53, *range(1, 53, 4)])
 
 
 def rounding_notes(plan: Plan, context: Context) -> list[Note]:
@@ -51,7 +53,32 @@ def rounding_notes(plan: Plan, context: Context) -> list[Note]:
                 text = f"{cause}, which may shift the mean by {bias.max():.2g}. {cure}"
                 notes.append(Note("rounded-draws", text))
                 break
+        if plan.sampling.weighted and _leans_on_the_top(plan, node, law, resolution):
+            text = (
+                f"{node.params['name']} ~ {law!r} gets no uniform nearer to 1 than 1e-16, and part "
+                "of the mean lies beyond. Write it as Transformed(Exponential(), f) or "
+                "Transformed(Normal(), f), which reach much farther."
+            )
+            notes.append(Note("rounded-draws", text))
     return notes
+
+
+@np.errstate(all="ignore")
+def _leans_on_the_top(plan: Plan, node: Node, law: Law, share: float) -> bool:
+    """Whether over `share` of the mean comes from the last uniform below 1, as weights allow."""
+    if not (isinstance(law, Pushforward) and isinstance(law.law, Uniform)):
+        return False
+    shape, parts = (len(plan.inputs.draw.probes[0]), *law.law.draw_shape), []
+    for tail in _UPPER_TAILS:
+        try:
+            draws = law.transform(np.full(shape, 1 - tail))
+        except FunctionError:
+            return False
+        sizes = np.nan_to_num(np.abs(_outputs(plan, {node: draws})), posinf=0)
+        parts.append(tail * sizes.mean(axis=0))
+        if not (parts[0] > share * sum(parts)).any():
+            return False
+    return True
 
 
 def _outputs(plan: Plan, moved: dict[Node, Array]) -> Array:
