@@ -8,6 +8,8 @@ from collections.abc import Callable
 from types import FrameType
 from typing import Any, Literal, TypeAlias, TypeVar
 
+import attr
+
 import mcdsl
 
 _T = TypeVar("_T")
@@ -27,7 +29,12 @@ def _folders() -> tuple[tuple[str, Author], ...]:
     specs = [importlib.util.find_spec(name) for name in ("numpy", "scipy", "sympy", "mpmath")]
     numeric = [os.path.dirname(spec.origin) + os.sep for spec in specs if spec and spec.origin]
     own = os.path.dirname(mcdsl.__file__) + os.sep
-    return ((own, "mcdsl"), *((folder, "numpy") for folder in numeric))
+    # Our values are attrs classes, whose helpers ask for types.
+    return (
+        (own, "mcdsl"),
+        (os.path.dirname(attr.__file__) + os.sep, "mcdsl"),
+        *((folder, "numpy") for folder in numeric),
+    )
 
 
 @functools.lru_cache(maxsize=4096)
@@ -37,6 +44,8 @@ def author_of(filename: str) -> Author:
             return author
     if "site-packages" in filename or "dist-packages" in filename:
         return "package"
+    if filename.startswith("<attrs generated"):
+        return "mcdsl"
     is_standard = filename.startswith(("<frozen ", os.path.dirname(os.__file__) + os.sep))
     return "python" if is_standard else "user"
 

@@ -12,8 +12,8 @@ import pytest
 import sympy
 from scipy import special
 
-from mcdsl import Normal
-from mcdsl._graph.node import leaf
+from mcdsl import SDE, Heston, InverseCDF, Normal, Transformed
+from mcdsl._graph.node import has_opaque, leaf
 from mcdsl._graph.tracing.capture import formula
 from mcdsl._graph.tracing.traced import UntraceableError, trace
 from tests.graph.tracing.support import captured
@@ -159,6 +159,19 @@ def test_a_debugger_keeps_its_hook_and_sees_the_function(capture):
 def test_sympy_expressions_trace():
     x = sympy.Symbol("x")
     assert captured(sympy.erf(x) * sympy.Max(x, 0) + sympy.besselj(0, x**2), Normal())[0]
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        InverseCDF(np.sqrt),
+        Transformed(Normal(), np.exp),
+        Heston(100, 0.04, 0.05, 2, 0.04, 0.3, -0.7, T=1, steps=2),
+        SDE(lambda t, x: -x, 0.3, x0=1.0, T=1, steps=2),
+    ],
+)
+def test_our_own_laws_trace(law):
+    assert not has_opaque([formula(law.transform, "", leaf("u", law.noise.shape))])
 
 
 def test_another_thread_sees_nothing_of_a_trace():
