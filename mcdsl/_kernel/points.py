@@ -7,13 +7,11 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._kernel.accumulators.moments import Moments
+from mcdsl._kernel.random_draws import RandomDraws
+from mcdsl._kernel.random_draws import Supply as Supply
+from mcdsl._kernel.random_draws import fill_at_random as fill_at_random
 from mcdsl._kernel.streams import Stream
-from mcdsl._laws.base import Law, Noise
-from mcdsl._laws.noise import fill_noise
 from mcdsl._types import Array
-
-Supply = Noise | Law | None
-"""What fills one input of a kernel: base noise, a law's sampler, or None for the points' own."""
 
 Filler = Callable[[Sequence[Array], int], Array]
 """Fills the inputs for the units from a start on, and returns how many fall in each group."""
@@ -29,7 +27,7 @@ class Pooled:
         spread: the covariance of one unit drawn at random.
         independent: the number of equally weighted independent units that `mean` is worth.
         alike: whether those units are identically distributed.
-        graininess: an allowance for units that take too few values to look normal.
+        graininess: the step in `mean`, where the independent units take only a few values.
         replicates: each replicate's mean less `mean`, where replicates are the independent units.
     """
 
@@ -41,6 +39,19 @@ class Pooled:
     alike: bool = True
     graininess: Any = 0.0
     replicates: Array | None = None
+
+
+@frozen(eq=False)
+class Cut:
+    """One coordinate of the noise, cut into a slice for each group.
+
+    Attributes:
+        place: the input, and the coordinate within it.
+        probabilities: those of the slices, in rising order of the coordinate.
+    """
+
+    place: tuple[int, int]
+    probabilities: Array
 
 
 @frozen(eq=False)
@@ -71,6 +82,15 @@ class Points:
         """The power of 1/n at which the error can be hoped to fall."""
         return 1.0 if self.replicated else 0.5
 
+    @property
+    def cut(self) -> Cut | None:
+        """The coordinate whose slices the groups are, if they are."""
+        return None
+
+    def cells(self, units: int) -> int:
+        """A number of equal slices of any coordinate that surely hold equally many of the units."""
+        return 1
+
     def block_size(self, wished: int) -> int:
         return wished
 
@@ -83,23 +103,10 @@ class Points:
 
     def filler(self, supplies: Sequence[Supply], stream: Stream, block: int) -> Filler:
         """Prepare to fill blocks of up to `block` units. Threads share the result."""
-
-        def fill(inputs: Sequence[Array], start: int) -> Array:
-            fill_at_random(supplies, inputs, stream.generator(start))
-            return np.array([len(inputs[0])])
-
-        return fill
+        return RandomDraws(supplies, stream)
 
     def pool(self, moments: Moments) -> Pooled:
         return pool_strata(moments, np.ones(1))
-
-
-def fill_at_random(supplies: Sequence[Supply], inputs: Sequence[Array], rng: Any) -> None:
-    for supply, block in zip(supplies, inputs, strict=True):
-        if isinstance(supply, Noise):
-            fill_noise(supply.kind, rng, block)
-        elif supply is not None:
-            np.copyto(block, supply.sample(rng, len(block)), casting="same_kind")
 
 
 def pool_strata(moments: Moments, probabilities: Array) -> Pooled:

@@ -1,17 +1,19 @@
 """The outputs' means after their controls: which controls to use, and what they leave."""
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from mcdsl._errors import Note
 from mcdsl._estimate.intervals import student_quantile
+from mcdsl._estimate.readout import jumps, unseen
 from mcdsl._estimate.readout.regression import EPSILON, Fit, fit_controls
-from mcdsl._estimate.readout.subject import Control, Subject
+from mcdsl._estimate.readout.subject import Control, Observed, Subject
 from mcdsl._kernel.points import Pooled
 from mcdsl._types import Array
 
 _FALSE_ALARM = 1e-8
 _FEWEST_TO_CONTRADICT = 100
+_MARGIN_ON_UNSEEN_MASS = 3
 
 
 @frozen(eq=False)
@@ -19,7 +21,8 @@ class AppliedControls:
     """`fit` is in the kernel's scaled columns, and the rest in the user's scale.
 
     Attributes:
-        fitted: the fitted coefficients, with a row for each output and a column for each control.
+        fitted: what is subtracted from the kernel's outputs, with a row for each output and a
+            column for each control.
         coefficients: those, plus the ones that the kernel applied itself.
         means: the controls' exact means. `errors` bounds their errors.
         columns: where each control's columns stand in these.
@@ -33,68 +36,139 @@ class AppliedControls:
     columns: dict[Control, slice]
     notes: tuple[Note, ...]
 
+    def residuals(self, table: Array, value: Array) -> Array:
+        """How far each row of a table of columns lies from `value`, after the controls."""
+        controls = table[:, len(value) : len(value) + len(self.means)]
+        gaps = table[:, : len(value)] - (controls - self.means) @ self.fitted.T - value
+        return np.where(np.isfinite(gaps), gaps, 0)
 
-def apply_controls(subject: Subject, scales: Array, pooled: Pooled, units: int) -> AppliedControls:
-    outputs = subject.columns.outputs
+    def mix(self, scales: Array) -> Array:
+        """The weights on the scaled columns that give each scaled output after its controls."""
+        outputs, controls = self.fitted.shape
+        places, mix = slice(outputs, outputs + controls), np.eye(outputs, len(scales))
+        mix[:, places] = -self.fitted * scales[:outputs, None] / scales[places]
+        return mix
+
+
+def apply_controls(subject: Subject, observed: Observed) -> AppliedControls:
+    outputs, pooled, scales = subject.columns.outputs, observed.pooled, observed.scales
     edges = np.cumsum([0, *(control.node.size for control in subject.stored)])
-    columns = {
-        control: slice(*edges[place : place + 2]) for place, control in enumerate(subject.stored)
-    }
+    columns = {control: slice(*edges[i : i + 2]) for i, control in enumerate(subject.stored)}
     means, errors = np.zeros((2, edges[-1]))
-    offsets, usable, notes = np.zeros((outputs, edges[-1])), np.zeros(edges[-1], bool), []
+    usable, undone = np.zeros((2, edges[-1]), bool)
+    offsets, notes = np.zeros((outputs, edges[-1])), []
     places = outputs + np.arange(edges[-1])
-    scale = scales[places]
-    seen = pooled.mean[places] / scale
-    noise, spread = (
-        np.sqrt(np.diag(each)[places]) / scale for each in (pooled.covariance, pooled.spread)
-    )
     for control, own in columns.items():
         means[own], errors[own] = np.ravel(control.mean.value), np.ravel(control.mean.error)
         offsets[:, own] = 0 if control.offset is None else control.offset
+        hearing = _Hearing(subject, observed, control, places[own], means[own], errors[own])
         if control.inspect is not None:
-            control.inspect(seen[own])
-        # A mirror can cancel a control down to rounding, which must not be fitted.
-        size = (
-            np.abs(seen[own])
-            + spread[own]
-            + (0 if subject.weighted else _typical_size(control.probes))
-        )
-        varies = noise[own] > 16 * EPSILON * size
-        allowed = (student_quantile(pooled.dof, _FALSE_ALARM) + 1) * noise[own] + errors[own]
-        contradicted = varies & (np.abs(seen[own] - means[own]) > allowed)
-        # Observed rows may be a skewed sample on purpose, with the control there to correct it.
-        contradicted &= units >= _FEWEST_TO_CONTRADICT and bool(subject.laws)
-        # A mean that is surely right is contradicted by draws that missed what makes it up.
-        given = control.mean_is_given
-        dropped = control.fitting != "fixed" and (subject.weighted or not given)
-        usable[own] = varies & ~(contradicted & dropped) & (control.fitting != "fixed")
-        if contradicted.any() and (given or not dropped):
-            place = own.start + contradicted.argmax()
-            notes.append(_contradiction(control, seen[place], means[place], noise[place], dropped))
-    fit = fit_controls(
-        pooled, outputs, places[usable], (pooled.mean[places] - means * scale)[usable]
-    )
-    fitted = np.zeros_like(offsets)
-    fitted[:, usable] = fit.coefficients * scale[usable] / scales[:outputs, None]
+            control.inspect(hearing.seen)
+        usable[own], undone[own], said = hearing.verdict()
+        notes += said
+    gaps = pooled.mean[places] - means * scales[places]
+    to_scaled = scales[:outputs, None] / scales[places]
+    if (taken_back := offsets * undone).any():
+        pooled = _added_back(pooled, places, taken_back * to_scaled, gaps)
+    fit = fit_controls(pooled, outputs, places[usable], gaps[usable])
+    fitted = 0 - taken_back
+    fitted[:, usable] = fit.coefficients / to_scaled[:, usable]
     return AppliedControls(fit, fitted, fitted + offsets, means, errors, columns, tuple(notes))
 
 
-def _typical_size(probes: Array) -> Array:
-    size: Array = np.nan_to_num(np.abs(probes.reshape(len(probes), -1) * 1.0), posinf=0).mean(
-        axis=0
+def _added_back(pooled: Pooled, places: Array, offsets: Array, gaps: Array) -> Pooled:
+    """The moments that the kernel would have given, had it not subtracted these offsets."""
+    mix, mean = np.eye(len(pooled.mean)), pooled.mean.copy()
+    mix[: len(offsets), places] = offsets
+    mean[: len(offsets)] += offsets @ gaps
+    return evolve(
+        pooled,
+        mean=mean,
+        covariance=mix @ pooled.covariance @ mix.T,
+        spread=mix @ pooled.spread @ mix.T,
+        replicates=None if pooled.replicates is None else pooled.replicates @ mix.T,
     )
-    return size
 
 
-def _contradiction(control: Control, seen: float, mean: float, noise: float, dropped: bool) -> Note:
-    advice = (
-        "It was left out. Check it, or the proposal."
-        if dropped
-        else "Check it: a wrong mean biases the estimate."
-    )
-    return Note(
-        "mean-contradicted",
-        f"{control.label}: the draws average {seen:.6g}, which is {abs(seen - mean) / noise:.0f} "
-        f"standard errors from the stated mean {mean:.6g}. {advice}",
-        doubt=not dropped,
-    )
+class _Hearing:
+    """Sets one control's draws against its stated mean. Arrays have an entry for each column."""
+
+    def __init__(
+        self,
+        subject: Subject,
+        observed: Observed,
+        control: Control,
+        places: Array,
+        mean: Array,
+        error: Array,
+    ) -> None:
+        self.subject, self.observed, self.control = subject, observed, control
+        self.places, self.mean, self.scale = places, mean, observed.scales[places]
+        pooled = observed.pooled
+        self.seen = pooled.mean[places] / self.scale
+        self.noise, self.spread = (
+            np.sqrt(np.diag(each)[places]) / self.scale
+            for each in (pooled.covariance, pooled.spread)
+        )
+        self.gap = np.abs(self.seen - mean) - error
+        self.limit = student_quantile(pooled.dof, _FALSE_ALARM) + 1
+
+    def verdict(self) -> tuple[Array, Array, list[Note]]:
+        """Which columns to fit, which to take back from the kernel's outputs, and what to say."""
+        subject, control, units = self.subject, self.control, self.observed.moments.units
+        size = np.abs(self.seen) + self.spread + (0 if subject.weighted else self._typical_size())
+        # A mirror can cancel a control down to rounding, which must not be fitted.
+        heard = varies = self.noise > 16 * EPSILON * size
+        if control.node.dtype == bool and not subject.weighted:
+            # An indicator's variance follows from its mean, so no hits say something too.
+            due = np.sqrt(np.abs(self.mean * (1 - self.mean)) / units) + 1 / units
+            self.noise, heard = np.where(varies, self.noise, due), np.ones_like(varies)
+        contradicted = heard & (self.gap > self.limit * self.noise)
+        # Observed rows may be a skewed sample on purpose, with the control there to correct it.
+        contradicted &= units >= _FEWEST_TO_CONTRADICT and bool(subject.laws)
+        # A mean that is surely right is contradicted by draws that missed what makes it up.
+        given, free = control.mean_is_given, control.fitting != "fixed"
+        dropped = not given or (free and subject.weighted)
+        usable = varies & free & ~(contradicted & dropped)
+        doubt = not dropped or (not given and control.offset is not None)
+        if doubt and contradicted.any():
+            contradicted &= self.gap > self._excuse()
+        if not contradicted.any() or not (given or doubt):
+            return usable, np.zeros_like(usable), []
+        note = self._note(int(contradicted.argmax()), dropped, doubt)
+        return usable, contradicted & (not given), [note]
+
+    def _typical_size(self) -> Array:
+        probes = self.control.probes.reshape(len(self.control.probes), -1) * 1.0
+        size: Array = np.nan_to_num(np.abs(probes), posinf=0).mean(axis=0)
+        return size
+
+    def _excuse(self) -> Array:
+        """How far off the draws may be, given a jump that they hide or a tail that they missed."""
+        subject, observed = self.subject, self.observed
+        alone = np.eye(len(observed.scales))[self.places]
+        grain = jumps.grain(subject, observed, alone, np.zeros(1)) / self.scale
+        # No unit can lie farther out than this, given the spread.
+        reach = self.spread * np.sqrt(observed.moments.units)
+        far = unseen.beyond(
+            subject, lambda table: np.nan_to_num(table[:, self.places] - self.seen), reach
+        )
+        missed = 0 if far is None else _MARGIN_ON_UNSEEN_MASS * far.mean
+        excuse: Array = self.limit * np.maximum(self.noise, grain) + missed
+        return excuse
+
+    def _note(self, place: int, dropped: bool, doubt: bool) -> Note:
+        seen, mean = self.seen[place], self.mean[place]
+        if not dropped:
+            advice = "Check it: a wrong mean biases the estimate."
+        elif self.control.mean_is_given:
+            advice = "It was left out. Check it, or the proposal."
+        else:
+            advice = "It was left out. The draws may have missed rare large values: raise n."
+        return Note(
+            "mean-contradicted",
+            f"{self.control.label}: the draws average {seen:.6g}, which is "
+            f"{abs(seen - mean) / self.noise[place]:.0f} standard errors from the stated mean "
+            f"{mean:.6g}. {advice}",
+            doubt,
+        )

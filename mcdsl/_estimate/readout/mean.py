@@ -1,6 +1,7 @@
 """From moments to a summary."""
 
-from collections.abc import Callable
+import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,16 @@ from attrs import evolve
 from mcdsl._errors import FunctionError, Note
 from mcdsl._estimate.doubts import is_heavy, is_sparse
 from mcdsl._estimate.reading import Reading
-from mcdsl._estimate.readout import tails, unseen
+from mcdsl._estimate.readout import jumps, tails, unseen
+from mcdsl._estimate.readout.allowances import TOLERATED_BIAS, for_bias, for_grain
 from mcdsl._estimate.readout.controls import apply_controls
+from mcdsl._estimate.readout.no_spread import unshown
 from mcdsl._estimate.readout.regression import EPSILON, least_squares
 from mcdsl._estimate.readout.subject import Observed, Subject
 from mcdsl._estimate.summary import FittedControl, Summary
-from mcdsl._graph.node import Node, has_opaque
 from mcdsl._kernel.accumulators.moments import Moments
 from mcdsl._types import Array
 
-_FEWEST_TO_CONTRADICT = 100
 _TOLERATED_UNSEEN_MASS = 0.5
 
 
@@ -53,7 +54,7 @@ def read(plan: Any, unit: Any, scales: Array | None, moments: Moments) -> Readin
         cost=unit.cost,
         probe=unit.sampling.probe,
         plain_std=plan.plain_std,
-        checks=(),
+        checks=plan.checks,
         probed=unit.probed,
     )
     return read_mean(subject, scales, moments)
@@ -69,36 +70,66 @@ def correlation_of(covariance: Array) -> Array:
 
 class _Readout:
     def __init__(self, subject: Subject, observed: Observed) -> None:
-        self.subject, self.scales = subject, observed.scales
-        self.moments, self.pooled = moments, _ = observed.moments, observed.pooled
+        self.subject, self.observed, self.scales = subject, observed, observed.scales
+        self.moments, self.pooled = observed.moments, observed.pooled
         self.own, self.plain = slice(0, subject.columns.outputs), subject.columns.plain
-        self.controlled = apply_controls(subject, self.scales, self.pooled, moments.units)
+        self.controlled = apply_controls(subject, observed)
         self.uncontrolled = ~self.controlled.coefficients.any(axis=1)
-        self.low = moments.low / self.scales[self.plain]
-        self.high = moments.high / self.scales[self.plain]
+        self.mix = self.controlled.mix(self.scales)
+        self.low = self.moments.low / self.scales[self.plain]
+        self.high = self.moments.high / self.scales[self.plain]
 
     def reading(self) -> Reading:
         subject, controlled, layout = self.subject, self.controlled, self.subject.layout
         value = controlled.fit.value / self.scales[self.own]
         plain_std, plain_correlation = self._plain_spread(value)
-        stderr, flat = self._stderr(value, plain_std)
+        sampled = self._sampling_error()
+        stderr, flat = self._with_rounding(sampled, value, plain_std)
+        summary, step = self._summary(value, stderr, plain_std, flat)
+        summary, tail_notes = self._with_far_tail(summary, flat)
+        summary, fit_notes = self._with_overfitting(summary, flat)
+        # What the draws did not show is no reason for two outputs' errors to cancel.
+        shown = np.where(summary.stderr > stderr, summary.stderr * sampled / stderr, sampled)
+        summary = self._with_grain(summary, flat, step)
+        summary = evolve(summary, bias=summary.bias + self._table_error(summary, plain_std))
+        share = np.clip(np.nan_to_num(shown / summary.stderr, nan=1), 0, 1) * (summary.unseen == 0)
+        correlation = correlation_of(controlled.fit.covariance) * np.outer(share, share)
+        np.fill_diagonal(correlation, 1)
+        coefficients = [controlled.coefficients[:, controlled.columns[c]] for c in subject.controls]
+        return Reading(
+            summary=summary,
+            layout=layout,
+            correlation=correlation,
+            plain_correlation=plain_correlation,
+            coefficients=tuple(coefficients),
+            controls=tuple(
+                FittedControl(
+                    c.label, c.mean, _number_or_array(b.reshape(layout.shape + c.node.shape))
+                )
+                for c, b in zip(subject.controls, coefficients, strict=True)
+            ),
+            notes=(*controlled.notes, *tail_notes, *fit_notes),
+        )
+
+    def _summary(
+        self, value: Array, stderr: Array, plain_std: Array, flat: Array
+    ) -> tuple[Summary, Array]:
+        """What the draws show, and the step that units may take where they showed none."""
+        subject, units = self.subject, self.moments.units
         constant = flat & (self.low == self.high) & self.uncontrolled
-        constant &= not self.subject.weighted or self.low == 0
+        constant &= not subject.weighted or self.low == 0
         value = np.where(constant, self.low, value)
-        fixed = constant & self._where(lambda node: node.op.name == "full")
-        below, above = self._unseen_reach(flat & ~fixed, constant, value)
-        stderr = np.maximum(stderr * ~constant, np.maximum(below, above) / self.moments.units)
-        if controlled.fit.dof <= 0:
-            stderr, below, above = np.where(fixed, 0, np.inf), 0 * below, 0 * above
-        summary = Summary.of(
+        hidden = unshown(subject, self.controlled, value, (self.low, self.high), flat, constant)
+        below, above = hidden.below, hidden.above
+        stderr = np.maximum(stderr * ~constant, np.maximum(below, above) / units)
+        if self.controlled.fit.dof <= 0:
+            stderr, below, above = np.where(hidden.exact, 0, np.inf), 0 * below, 0 * above
+        return Summary.of(
             value,
             stderr=stderr,
-            dof=controlled.fit.dof,
-            bias=(self.pooled.graininess / self.scales)[self.own] * ~flat * self.uncontrolled,
-            plain_std=plain_std * ~constant
-            if subject.plain_std is None
-            else subject.plain_std(value),
-            trials=self._trials() * ~fixed,
+            dof=self.controlled.fit.dof,
+            plain_std=subject.plain_std(value) if subject.plain_std else plain_std * ~constant,
+            trials=self._trials() * ~hidden.exact,
             unseen_below=below,
             unseen_above=above,
             low=self.low,
@@ -106,57 +137,81 @@ class _Readout:
             carriers=np.where(flat, np.inf, tails.carriers(self.moments)),
             tail=np.where(flat, 0, tails.tail_index(self.moments)),
             rate=np.where(below + above > 0, 1, subject.points.rate),
-            evaluations=self.moments.units * len(self.subject.images),
-            units=self.moments.units,
-            weighted=self.subject.weighted,
+            evaluations=units * len(subject.images),
+            units=units,
+            weighted=subject.weighted,
             **self._bounded(),
-        )
-        summary, tail_notes = self._with_far_tail(summary, flat)
-        coefficients = tuple(
-            controlled.coefficients[:, controlled.columns[c]] for c in subject.controls
-        )
-        return Reading(
-            summary=summary,
-            layout=layout,
-            correlation=correlation_of(controlled.fit.covariance),
-            plain_correlation=plain_correlation,
-            coefficients=coefficients,
-            controls=tuple(
-                FittedControl(
-                    c.label, c.mean, _number_or_array(b.reshape(layout.shape + c.node.shape))
-                )
-                for c, b in zip(subject.controls, coefficients, strict=True)
-            ),
-            notes=(*controlled.notes, *self._mirror_notes(), *tail_notes),
-        )
+        ), hidden.step
 
-    def _where(self, holds: Callable[[Node], bool]) -> Array:
-        """For each output, whether something holds of the node that it is part of."""
-        nodes = self.subject.integrand
-        return np.repeat([holds(node) for node in nodes], [node.size for node in nodes])
-
-    def _stderr(self, value: Array, plain_std: Array) -> tuple[Array, Array]:
-        """The standard error, and where the units showed no spread beyond rounding."""
-        controlled, fit = self.controlled, self.controlled.fit
-        variance = np.diag(fit.covariance)
-        stderr = np.sqrt(np.maximum(variance, fit.resolution))
+    def _sampling_error(self) -> Array:
+        fit, is_fitted = self.controlled.fit, self.controlled.fitted.any(axis=1)
+        stderr: Array = np.sqrt(np.maximum(np.diag(fit.covariance), fit.resolution))
         if self.pooled.replicates is not None:
-            stderr = tails.replicate_floor(self.moments, stderr, controlled.fitted.any(axis=1))
+            stderr = tails.replicate_floor(self.moments, stderr, is_fitted)
             if any(law.discrete for law in self.subject.laws.values()):
                 # Every replicate may round a rare value's count alike, and with the rest of the
                 # noise fitted away nothing would show it.
                 largest = np.sqrt(self.moments.largest.max(axis=1, initial=0)) / self.moments.units
-                stderr = np.hypot(stderr, largest * controlled.fitted.any(axis=1))
-        stderr /= self.scales[self.own]
+                stderr = np.hypot(stderr, largest * is_fitted)
+        return stderr / self.scales[self.own]
+
+    def _with_rounding(self, stderr: Array, value: Array, plain_std: Array) -> tuple[Array, Array]:
+        """The standard error, and where the units showed no spread beyond rounding."""
+        controlled, fit = self.controlled, self.controlled.fit
         sizes = np.abs(controlled.coefficients)
         size = np.abs(value) + sizes @ np.abs(controlled.means)
         if not self.subject.weighted and self.subject.plain_std is None:
             size += plain_std
         flat = stderr * np.sqrt(self.pooled.independent) <= 16 * EPSILON * size
-        flat |= variance <= 64 * fit.resolution
+        flat |= np.diag(fit.covariance) <= 64 * fit.resolution
         # An exact mean is that of the formula, which the rounded function follows less closely.
         rounding = EPSILON * size * np.where(self.uncontrolled, 2, 32)
-        return np.hypot(np.maximum(stderr, rounding), sizes @ controlled.errors), flat
+        return np.hypot(np.hypot(stderr, rounding), sizes @ controlled.errors), flat
+
+    def _with_overfitting(self, summary: Summary, flat: Array) -> tuple[Summary, list[Note]]:
+        """A fit follows its own units, which hides some of their variance and biases the mean."""
+        left_out = self.moments.left_out
+        if self.pooled.replicates is not None or not len(left_out):
+            return summary, []
+        units, total, factor = left_out.T * (self.controlled.fitted.any(axis=1) & ~flat)
+        stderr = summary.stderr * np.sqrt(1 + np.maximum(factor - 1, 0) * units / summary.units)
+        bias = np.abs(total) / summary.units / self.scales[self.own]
+        summary = evolve(summary, stderr=stderr, bias=summary.bias + for_bias(stderr, bias))
+        if not (bias > TOLERATED_BIAS * stderr).any():
+            return summary, []
+        message = (
+            f"Fitting the controls on {summary.units:,} units biases the estimate by about "
+            f"{np.nanmax(bias / stderr):.1f} standard errors. Raise n, use fewer or tamer "
+            "controls, or give coefficient='pilot'."
+        )
+        return summary, [Note("overfitted-controls", message)]
+
+    def _with_grain(self, summary: Summary, flat: Array, step: Array) -> Summary:
+        """Allow for the few units that decide on which side of a jump a cell falls."""
+        if self.subject.points.groups == 1:
+            return summary
+        scale = self.scales[self.own]
+        grain = step / summary.units
+        if not flat.all():
+            found = jumps.grain(self.subject, self.observed, self.mix, summary.stderr * scale)
+            seen = np.broadcast_to(self.pooled.graininess, len(self.scales))[self.own]
+            grain = np.where(flat, grain, np.maximum(found, seen * self.uncontrolled) / scale)
+        stderr, allowance = for_grain(summary.stderr, grain)
+        return evolve(summary, stderr=stderr, bias=summary.bias + allowance)
+
+    def _table_error(self, summary: Summary, plain_std: Array) -> Array:
+        """A bound on the bias from drawing through approximate quantile functions."""
+        subject = self.subject
+        inverted = [law for leaf, law in subject.laws.items() if subject.feeds.get(leaf) is not law]
+        if not (inexactness := math.hypot(*(law.inexactness for law in inverted))):
+            return np.zeros(len(plain_std))
+        if len(subject.images) == 1:
+            # A control is drawn with the same error, and takes its part of it away.
+            left = np.abs((self.mix @ self.pooled.spread * self.mix).sum(axis=1))
+            plain_std = np.sqrt(left) / self.scales[self.own]
+        if subject.weighted:
+            plain_std = np.minimum(plain_std, 2 * np.abs(summary.value))
+        return inexactness * plain_std
 
     def _plain_spread(self, value: Array) -> tuple[Array, Array]:
         scale, covariance = self.scales[self.plain], self.pooled.spread[self.plain, self.plain]
@@ -165,29 +220,9 @@ class _Readout:
             covariance = covariance + np.outer(mean, mean) - np.outer(value * scale, value * scale)
         spread = np.sqrt(np.maximum(np.diag(covariance), 0)) / scale
         # An indicator's variance follows from its mean, which may be known where no draw hit.
-        missed = (self.low == self.high) & self._where(lambda node: node.dtype == bool)
+        missed = (self.low == self.high) & self.subject.indicators
         spread = np.where(missed, np.sqrt(np.abs(value * (1 - value))), spread)
         return spread, correlation_of(covariance)
-
-    def _unseen_reach(self, doubtful: Array, constant: Array, value: Array) -> tuple[Array, Array]:
-        """Where no spread was seen, how far below and above a unit that was not drawn could be."""
-        below = above = np.zeros(len(value))
-        if not doubtful.any():
-            return below, above
-        if laws := self.subject.laws.values():
-            below, above = unseen.unseen_reach(self.subject, self.controlled, value)
-        smooth = self._where(unseen.is_smooth) & (
-            bool(laws) and not any(law.discrete for law in laws)
-        )
-        # Far draws can miss a small region too, so a constant must be one by its form.
-        blind = constant & (below + above == 0) & (~smooth | (value == 0))
-        guess = np.where(value == 0, 1.0, np.abs(value))
-        at_top = self._where(lambda node: node.dtype == bool) & (value == 1)
-        below = np.where(blind & (value != 0), guess, below)
-        above = np.where(blind & ~at_top, guess, above)
-        # Even points can integrate a smooth function down to rounding.
-        doubtful = doubtful & ~(smooth & ~constant & (self.subject.points.groups > 1))
-        return below * doubtful, above * doubtful
 
     def _trials(self) -> Array:
         """The number of draws, for outputs that are plain means of zeros and ones."""
@@ -197,7 +232,7 @@ class _Readout:
         squares = np.diag(self.moments.comoment[0])[self.own]
         binary = (self.low == 0) & (self.high == 1)
         binary &= np.abs(squares - units * mean * (1 - mean)) <= 1e-11 * squares
-        binary |= self._where(lambda node: node.dtype == bool)
+        binary |= self.subject.indicators
         trials: Array = units * (binary & self.uncontrolled)
         return trials
 
@@ -214,31 +249,15 @@ class _Readout:
             "bounded_units": pooled.independent,
         }
 
-    def _mirror_notes(self) -> list[Note]:
-        """A draw and its images must agree on average, or a mirror changes the law."""
-        sampling, mean = self.subject, self.pooled.mean
-        if len(sampling.images) == 1 or sampling.weighted or self.subject.has_offsets:
-            return []
-        noise = np.sqrt(np.diag(self.pooled.spread)[self.plain] / self.moments.units)
-        gap = np.abs(mean[self.plain] - mean[self.own]) - 1e-12 * np.abs(mean[self.own])
-        sound = tails.carriers(self.moments) > _FEWEST_TO_CONTRADICT
-        if self.moments.units < _FEWEST_TO_CONTRADICT or not (sound & (gap > 7 * noise)).any():
-            return []
-        message = (
-            "Draws and their mirror images give different means, so the mirror changes the law "
-            "and biases the estimate. Use Antithetic() for the law's own reflection."
-        )
-        return [Note("mirror-contradicted", message)]
-
     def _with_far_tail(self, summary: Summary, flat: Array) -> tuple[Summary, list[Note]]:
         """Set what the draws suggest about the tails against what wider draws show."""
         subject, scale = self.subject, self.scales[self.own]
         watched = ~flat & (summary.trials == 0)
-        functions = [*subject.integrand, *(control.node for control in subject.controls)]
         # An opaque function may be a costly model, to be called only within the budget.
-        if not (subject.laws and watched.any()) or has_opaque(functions):
+        if not (subject.laws and watched.any()) or not subject.is_cheap:
             return summary, []
-        by_group = unseen.residuals(self.moments.mean / self.scales, self.controlled, summary.value)
+        residuals = functools.partial(self.controlled.residuals, value=summary.value)
+        by_group = residuals(self.moments.mean / self.scales)
         squares, fourths = self.moments.powers.T
         reach = fourths**0.25 / scale + np.abs(by_group).max(axis=0)
         if self.pooled.replicates is not None:
@@ -249,7 +268,7 @@ class _Readout:
             spreads = np.sqrt(np.diag(self.pooled.spread)[fitted]) / self.scales[fitted]
             change = np.abs(self.controlled.fitted[:, : len(spreads)] - random)
             reach += change @ spreads * np.log(self.moments.units)
-        if (far := unseen.beyond(self.subject, self.controlled, summary.value, reach)) is None:
+        if (far := unseen.beyond(subject, residuals, reach)) is None:
             return summary, []
         light = far.thorough & (far.variance * scale * scale < squares / self.moments.units)
         summary = evolve(summary, tail=np.where(light, 0, summary.tail))

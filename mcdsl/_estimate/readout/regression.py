@@ -3,11 +3,11 @@
 import numpy as np
 from attrs import frozen
 
+from mcdsl._kernel.accumulators.moments import whitening
 from mcdsl._kernel.points import Pooled
 from mcdsl._types import Array
 
 EPSILON = float(np.finfo(float).eps)
-_COLLINEAR = 1e-11
 _DOF_FOR_EACH_COEFFICIENT = 4
 
 
@@ -31,13 +31,13 @@ def fit_controls(pooled: Pooled, outputs: int, controls: Array, gaps: Array) -> 
     own = pooled.covariance[:outputs, :outputs]
     value = pooled.mean[:outputs]
     among = pooled.covariance[np.ix_(controls, controls)]
-    basis = _whitening(among, np.eye(len(controls)))
+    basis = whitening(among, np.eye(len(controls)))
     affordable = int(pooled.dof // _DOF_FOR_EACH_COEFFICIENT)
     if pooled.replicates is not None and basis.shape[1] > affordable:
         # Too few replicates for so many coefficients: the points say how to combine the
         # controls, and the replicates how much of that combination to use.
         combined = least_squares(pooled.spread, slice(0, outputs), controls).T
-        basis = _whitening(combined.T @ among @ combined, combined)[:, ::-1][:, :affordable]
+        basis = whitening(combined.T @ among @ combined, combined)[:, ::-1][:, :affordable]
     if basis.shape[1] >= pooled.dof:
         basis = basis[:, :0]
     if not basis.size:
@@ -79,22 +79,6 @@ def _cross_fitted(outputs: Array, regressors: Array, gaps: Array) -> Array:
 def least_squares(covariance: Array, outputs: slice, controls: Array | slice) -> Array:
     """The coefficients of the columns `controls`, with a row for each of the columns `outputs`."""
     among = covariance[controls][:, controls]
-    white = _whitening(among, np.eye(len(among)))
+    white = whitening(among, np.eye(len(among)))
     coefficients: Array = covariance[outputs][:, controls] @ white @ white.T
     return coefficients
-
-
-def _whitening(covariance: Array, combinations: Array) -> Array:
-    """Combinations that are uncorrelated with unit variance, leaving out redundant ones."""
-    spread = np.sqrt(np.maximum(np.diag(covariance), 0))
-    if not (varies := spread > 0).any():
-        return combinations[:, :0]
-    spread = spread[varies]
-    variances, directions = np.linalg.eigh(
-        covariance[np.ix_(varies, varies)] / spread / spread[:, None]
-    )
-    kept = variances > _COLLINEAR * variances[-1]
-    basis: Array = combinations[:, varies] @ (
-        directions[:, kept] / np.sqrt(variances[kept]) / spread[:, None]
-    )
-    return basis

@@ -12,9 +12,12 @@ from mcdsl._estimate.summary import Layout
 from mcdsl._expectation import Expectation
 from mcdsl._graph.node import Node, evaluate, has_opaque
 from mcdsl._kernel.accumulators.moments import Columns, Moments
-from mcdsl._kernel.points import Points, Pooled, Supply
+from mcdsl._kernel.points import Points, Pooled
+from mcdsl._kernel.random_draws import Supply
 from mcdsl._laws.base import Law
 from mcdsl._types import Array
+
+_WIDEST_CHEAP_UNIT, _DEAREST_CHEAP_UNIT = 16, 2000
 
 Found = TypeVar("Found")
 
@@ -58,6 +61,7 @@ class Subject:
         probe: gives values for the feeds from a generator, a count and a source of normals.
         plain_std: gives plain Monte Carlo's spread from the mean, where the integrand was replaced.
         checks: the stages' own checks, each of which may amend the reading.
+        is_pilot: whether the reading only steers a choice, and so is worth no search for jumps.
         probed: what `once` has found, which every reading of a run shares.
     """
 
@@ -79,6 +83,7 @@ class Subject:
     plain_std: Callable[[Array], Array] | None
     checks: tuple["Check", ...]
     probed: dict[Any, Any]
+    is_pilot: bool = False
 
     @property
     def width(self) -> int:
@@ -88,11 +93,26 @@ class Subject:
     @property
     def is_opaque(self) -> bool:
         """Whether a unit calls what may be a costly model."""
-        return has_opaque(self.parts)
+        return has_opaque([*self.integrand, *(control.node for control in self.controls)])
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether a few hundred units more cost next to nothing."""
+        small = self.width <= _WIDEST_CHEAP_UNIT and self.cost <= _DEAREST_CHEAP_UNIT
+        return small and not self.is_opaque
 
     @property
     def has_offsets(self) -> bool:
         return any(control.offset is not None for control in self.controls)
+
+    @property
+    def indicators(self) -> Array:
+        """For each output, whether it is true or false on each draw."""
+        return self.where(lambda node: self.averaged and node.dtype == bool)
+
+    def where(self, holds: Callable[[Node], bool]) -> Array:
+        """For each output, whether something holds of the node that it is part of."""
+        return np.repeat([holds(n) for n in self.integrand], [n.size for n in self.integrand])
 
     def evaluate(self, feeds: Mapping[Node, Array]) -> Array:
         """The columns for the given feeds, of shape (units, columns)."""

@@ -1,7 +1,7 @@
 """Centred moments of a block, and the merge that every kind of run is made of."""
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 
 from mcdsl._kernel.accumulators.base import Accumulator
 from mcdsl._types import Array
@@ -11,13 +11,15 @@ WATCHED_UNITS = 2**18
 _MOST_COLUMNS_PAIRWISE = 5
 _FEWEST_TO_SAMPLE, _SAMPLED_PART = 2**17, 8
 _CALM = 4000
+_COLLINEAR = 1e-11
+_MOST_LEFT_OUT, _LEFT_OUT_PER_PAIR_OF_CONTROLS = 4096, 1024
 
 
 @frozen(eq=False)
 class Moments(Accumulator):
     """Sums over units, kept for each group (a stratum or a replicate) and column.
 
-    The last four fields feed the warnings, and have one row for each output. A residual is an
+    The last five fields feed the warnings, and have one row for each output. A residual is an
     output less its group's mean and its fitted controls, both as seen within one block.
 
     Attributes:
@@ -27,6 +29,8 @@ class Moments(Accumulator):
         low: the integrand's least value. `high` is its twin.
         powers: the sums of the residuals' squares and fourth powers.
         largest: the largest squared residuals among the first units, in rising order.
+        left_out: from the first block, if it is short for its controls: its units, the sum of the
+            residuals when each is left out of the fit, and what that multiplies the variance by.
     """
 
     count: Array
@@ -36,6 +40,7 @@ class Moments(Accumulator):
     high: Array
     powers: Array
     largest: Array
+    left_out: Array = field(factory=lambda: np.zeros((0, 3)))
 
     @property
     def units(self) -> int:
@@ -59,6 +64,7 @@ class Moments(Accumulator):
             np.maximum(self.high, other.high),
             self.powers + other.powers,
             largest,
+            self.left_out,
         )
 
 
@@ -98,7 +104,8 @@ def measure(
     comoment = _group_products(rows, count, columns.plain.start)
     within = comoment.sum(axis=0)
     coefficients = _coefficients(within, columns, rows.shape[1])
-    if not keep_tail and len(count) == 1 and rows.shape[1] >= _FEWEST_TO_SAMPLE:
+    left_out = _left_out(rows, within, count, columns) if first else np.zeros((0, 3))
+    if not (keep_tail or first) and len(count) == 1 and rows.shape[1] >= _FEWEST_TO_SAMPLE:
         powers = _powers_if_calm(rows, within, coefficients, columns)
         if powers is not None:
             return Moments(count, mean, comoment, low, high, powers, np.zeros((len(powers), 0)))
@@ -108,7 +115,7 @@ def measure(
     if kept:
         squares.partition(-kept, axis=1)
     largest = np.sort(squares[:, rows.shape[1] - kept :])
-    return Moments(count, mean, comoment, low, high, powers, largest)
+    return Moments(count, mean, comoment, low, high, powers, largest, left_out)
 
 
 def _group_sums(rows: Array, count: Array) -> Array:
@@ -165,6 +172,24 @@ def _coefficients(comoment: Array, columns: Columns, units: int) -> Array | None
     return coefficients
 
 
+def _left_out(rows: Array, comoment: Array, count: Array, columns: Columns) -> Array:
+    controls, units = rows[columns.fitted], rows.shape[1]
+    among = comoment[columns.fitted, columns.fitted]
+    most = _LEFT_OUT_PER_PAIR_OF_CONTROLS * among.size * (len(count) == 1)
+    if not among.any() or units > max(most, _MOST_LEFT_OUT) or not np.isfinite(among).all():
+        return np.zeros((0, 3))
+    white = whitening(among, np.eye(len(among))).T @ controls
+    leverage = np.einsum("ij,ij->j", white, white)
+    residuals = rows[: columns.outputs] - (rows[: columns.outputs] @ white.T) @ white
+    freedom = 1 - leverage - np.repeat(1 / np.maximum(count, 1), count)
+    # Where one unit alone moves a control, the others can say nothing about it.
+    surprises = residuals / np.where(freedom > 1e-9, freedom, np.inf)
+    dof = max(units - len(white) - len(count), 1)
+    usual = np.square(residuals).sum(axis=1) / dof * (units + len(white))
+    factor = np.square(surprises) @ (1 + leverage) / np.where(usual > 0, usual, np.inf)
+    return np.column_stack([np.full(len(factor), units), surprises.sum(axis=1), factor])
+
+
 def _squared_residuals(
     rows: Array, coefficients: Array | None, columns: Columns, overwrite: bool
 ) -> Array:
@@ -198,3 +223,19 @@ def _powers_if_calm(
         if not (abs(total - squares) < 0.1 * total and squares * squares > _CALM * fourths):
             return None
     return powers
+
+
+def whitening(covariance: Array, combinations: Array) -> Array:
+    """Combinations that are uncorrelated with unit variance, leaving out redundant ones."""
+    spread = np.sqrt(np.maximum(np.diag(covariance), 0))
+    if not (varies := spread > 0).any():
+        return combinations[:, :0]
+    spread = spread[varies]
+    variances, directions = np.linalg.eigh(
+        covariance[np.ix_(varies, varies)] / spread / spread[:, None]
+    )
+    kept = variances > _COLLINEAR * variances[-1]
+    basis: Array = combinations[:, varies] @ (
+        directions[:, kept] / np.sqrt(variances[kept]) / spread[:, None]
+    )
+    return basis

@@ -3,27 +3,25 @@
 from typing import Any, ClassVar
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve
 
-from mcdsl._errors import FunctionError, McdslError, Note
+from mcdsl._errors import FunctionError, Note
 from mcdsl._estimate.reading import Reading
+from mcdsl._estimate.readout.allowances import TOLERATED_BIAS, for_bias
 from mcdsl._estimate.readout.mean import correlation_of
-from mcdsl._estimate.summary import Layout, Summary
-from mcdsl._graph.derivatives import derivative
-from mcdsl._graph.node import constant, evaluate, leaf
-from mcdsl._graph.tracing.opaque import split
-from mcdsl._graph.tracing.parameters import Parameters
-from mcdsl._graph.tracing.traced import Traced, UntraceableError, trace
+from mcdsl._estimate.readout.regression import EPSILON
+from mcdsl._estimate.summary import Summary
 from mcdsl._pipeline.pipeline import Stage, require_function
 from mcdsl._plan.context import Context
 from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
+from mcdsl._stages.targets.of_mean import OfMean, jacobian_of
 from mcdsl._types import Array
-from mcdsl._values import is_sympy, spell, value_class
+from mcdsl._values import spell, value_class
 
-_MOST_TRACED_MEANS = 64
-_MOST_CHECKED_AXES = 8
 _TOLERATED_BEND = 0.5
+_STEP = 2
+_WELL_ABOVE_ROUNDING = 100
 
 
 @value_class
@@ -49,124 +47,15 @@ class Delta(Stage):
         earlier = plan.target
         if earlier is None:
             # A misspelt name should not wait for the end of a long run.
-            _OfMean.of(self.g, plan.layout, repr(self))
+            OfMean.of(self.g, plan.layout, repr(self))
 
         def target(reading: Reading) -> Reading:
             reading = reading if earlier is None else earlier(reading)
             with np.errstate(all="ignore"):
-                return _transformed(reading, _OfMean.of(self.g, reading.layout, repr(self)))
+                return _transformed(reading, OfMean.of(self.g, reading.layout, repr(self)))
 
         step = f"Estimate g(mean of Y) for g = {spell(self.g)}, with the error √(∇gᵀ·Σ·∇g)."
         return plan.changed(step, target=target)
-
-
-@frozen(eq=False)
-class _OfMean:
-    """The user's function, over the flat vector of means."""
-
-    function: Any
-    layout: Layout
-    label: str
-    keywords: tuple[str, ...] | None
-    spread_out: bool
-
-    @classmethod
-    def of(cls, function: Any, layout: Layout, label: str) -> "_OfMean":
-        names = layout.names
-        if is_sympy(function):
-            from mcdsl._graph.tracing.from_sympy import numpy_function
-
-            count = len(getattr(function, "variables", ())) or 1
-            return cls(
-                numpy_function(function, names, count, label), layout, label, names, count > 1
-            )
-        parameters = Parameters.of(function)
-        keywords = None if names is None else parameters.keywords(names, label, "no output")
-        if keywords is not None:
-            return cls(function, layout, label, keywords, False)
-        count = len(parameters.required)
-        if count not in (0, 1, layout.size):
-            raise FunctionError(f"{label} takes {count} values, and there are {layout.size} means.")
-        return cls(function, layout, label, None, count > 1 or bool(names))
-
-    def apply(self, means: Array) -> Any:
-        if self.keywords is not None:
-            names = self.layout.names or ()
-            return self.function(
-                **{
-                    name: means[self.layout.positions(names.index(name))[()]]
-                    for name in self.keywords
-                }
-            )
-        if self.spread_out or not self.layout.shape:
-            return self.function(*means)
-        try:
-            return self.function(means.reshape(self.layout.shape).copy())
-        except IndexError:
-            # Written like a Map, for a batch.
-            return self.function(means.reshape(1, *self.layout.shape).copy())[0]
-
-    def __call__(self, means: Array) -> tuple[Layout, Array]:
-        try:
-            names, parts = split(self.apply(means), None)
-            arrays = [np.asarray(part).astype(float, casting="same_kind") for part in parts]
-        except McdslError:
-            raise
-        except Exception as error:
-            raise FunctionError(
-                f"{self.label} raised {type(error).__name__} at the mean {means}: {error}"
-            ) from error
-        layout = Layout(names and tuple(map(str, names)), tuple(array.shape for array in arrays))
-        return layout, np.concatenate([array.ravel() for array in arrays])
-
-    def near(self, means: Array, size: int) -> Array:
-        """The value at a point near the mean, where the function may be undefined."""
-        try:
-            return self(means)[1]
-        except FunctionError:
-            return np.full(size, np.nan)
-
-
-def _traced_jacobian(g: _OfMean, means: Array, value: Array) -> Array | None:
-    if len(means) > _MOST_TRACED_MEANS:
-        return None
-    inputs = [leaf(str(place), role="mean") for place in range(len(means))]
-
-    def on_stand_ins(*stand_ins: Traced) -> list[Any]:
-        packed = np.empty(len(stand_ins), object)
-        for place, each in enumerate(stand_ins):
-            packed[place] = each
-        parts = split(g.apply(packed), None)[1]
-        return [
-            cell.node
-            for part in parts
-            for cell in ([part] if isinstance(part, Traced) else np.ravel(part))
-        ]
-
-    try:
-        nodes = trace(on_stand_ins, *inputs)
-        slopes = [slope for each in inputs for slope in derivative(nodes, {each: constant(1.0)})]
-        table = np.ravel(
-            evaluate([*nodes, *slopes], dict(zip(inputs, means[:, None], strict=True)))
-        )
-        agrees = np.allclose(table[: len(nodes)], value, rtol=1e-10, atol=0)
-    except (UntraceableError, Exception):
-        return None
-    return table[len(nodes) :].reshape(len(means), -1).T if agrees else None
-
-
-def _numeric_jacobian(g: _OfMean, summary: Summary, size: int) -> Array:
-    scale = np.where(np.isfinite(summary.stderr), summary.stderr, 0)
-    steps = np.maximum(
-        1e-3 * scale, np.minimum(1e-6 * np.abs(summary.value), np.where(scale > 0, scale, np.inf))
-    )
-    steps = np.maximum(steps, 1e-12 * np.abs(summary.value))
-    steps[steps == 0] = 1e-8
-    columns = [
-        (g.near(summary.value + step, size) - g.near(summary.value - step, size)) / (2 * step.max())
-        for step in np.diag(steps)
-    ]
-    return np.column_stack(columns)
 
 
 def _propagated(jacobian: Array, spread: Array, correlation: Array) -> tuple[Array, Array]:
@@ -175,27 +64,28 @@ def _propagated(jacobian: Array, spread: Array, correlation: Array) -> tuple[Arr
     size = np.abs(loadings).max(axis=1)
     unit = np.nan_to_num(loadings / size[:, None])
     covariance = unit @ correlation @ unit.T
-    # Rounding hides a variance below eps times that of the terms.
-    variance = np.maximum(np.diag(covariance), np.finfo(float).eps)
+    # Rounding hides a variance below a few eps times that of the terms.
+    variance = np.maximum(np.diag(covariance), 0) + 4 * EPSILON
     return np.where(np.isnan(size), np.inf, size * np.sqrt(variance)), correlation_of(covariance)
 
 
-def _transformed(reading: Reading, g: _OfMean) -> Reading:
+def _transformed(reading: Reading, g: OfMean) -> Reading:
     summary = reading.summary
     layout, value = g(summary.value)
     if not np.isfinite(value).all():
         raise FunctionError(
             f"{g.label} gave NaN or infinity at the mean {summary.value}. If a mean is 0 only for "
-            "want of hits, raise n or add Importance()."
+            "want of hits, raise n or add Importance(). If large means cancel, centre them first."
         )
-    jacobian = _traced_jacobian(g, summary.value, value)
-    if jacobian is None:
-        jacobian = _numeric_jacobian(g, summary, len(value))
+    jacobian = jacobian_of(g, summary, value)
     stderr, correlation = _propagated(jacobian, summary.stderr, reading.correlation)
     plain_std, plain_correlation = _propagated(
         jacobian, summary.plain_std, reading.plain_correlation
     )
+    bends = _bends(g, reading, value)
+    bias = np.nan_to_num(bends.sum(axis=0) / _STEP**2, posinf=0, neginf=0)
     used, slopes = jacobian != 0, np.nan_to_num(np.abs(jacobian))
+    cancelled = _is_cancelled(summary, slopes, stderr)
     rising, falling = slopes * (jacobian > 0), slopes * (jacobian < 0)
 
     def among(values: Array, otherwise: Any) -> Array:
@@ -209,8 +99,8 @@ def _transformed(reading: Reading, g: _OfMean) -> Reading:
         value,
         stderr=stderr,
         dof=summary.dof.min(),
-        plain_std=plain_std,
-        bias=slopes @ summary.bias,
+        plain_std=np.where(cancelled, np.nan, plain_std),
+        bias=slopes @ summary.bias + for_bias(stderr, bias),
         unseen_below=below * only_unseen,
         unseen_above=above * only_unseen,
         carriers=among(np.where(summary.unseen > 0, 0, summary.carriers), np.inf).min(axis=1)
@@ -221,36 +111,57 @@ def _transformed(reading: Reading, g: _OfMean) -> Reading:
         units=summary.units,
         weighted=summary.weighted,
     )
-    notes = reading.notes + _bend_notes(g, reading, value, stderr)
+    notes = _bend_notes(g, bends, bias, stderr) + (_cancellation_note(g),) * bool(cancelled.any())
     return evolve(
         reading,
         summary=changed,
         layout=layout,
         correlation=correlation,
         plain_correlation=plain_correlation,
-        notes=notes,
+        notes=reading.notes + notes,
     )
 
 
-def _bend_notes(g: _OfMean, reading: Reading, value: Array, stderr: Array) -> tuple[Note, ...]:
-    """Step two standard errors each way along the main axes of the error, and look for a bend."""
-    summary = reading.summary
-    if not np.isfinite(summary.stderr).all():
-        return ()
+def _bends(g: OfMean, reading: Reading, value: Array) -> Array:
+    """How far `g` leaves its tangent, `_STEP` standard errors along each axis of the error."""
+    mean, stderr = reading.summary.value, reading.summary.stderr
+    if not np.isfinite(stderr).all():
+        return np.zeros((0, len(value)))
     variances, axes = np.linalg.eigh(reading.correlation)
-    steps = (2 * axes * np.sqrt(np.maximum(variances, 0))).T[-_MOST_CHECKED_AXES:] * summary.stderr
-    bends = [
-        np.abs(
-            (g.near(summary.value + step, len(value)) + g.near(summary.value - step, len(value)))
-            / 2
-            - value
+    steps = _STEP * (axes * np.sqrt(np.maximum(variances, 0))).T * stderr
+    ends = [[g.near(mean + way * step, len(value)) for step in steps] for way in (1, -1)]
+    bends = np.mean(ends, axis=0) - value
+    return np.where(np.abs(bends) <= 1e-13 * np.abs(value), 0, bends)
+
+
+def _bend_notes(g: OfMean, bends: Array, bias: Array, stderr: Array) -> tuple[Note, ...]:
+    if not (np.abs(bends) <= _TOLERATED_BEND * stderr).all():
+        message = (
+            f"{g.label} bends sharply, or is undefined, within the error of the mean, so the delta "
+            "method's interval may be wrong. Raise n, or take the interval of the mean through g."
         )
-        for step in steps
-    ]
-    if (np.max(bends, axis=0) <= _TOLERATED_BEND * stderr + 1e-13 * np.abs(value)).all():
+    elif (np.abs(bias) > TOLERATED_BIAS * stderr).any():
+        message = (
+            f"{g.label} bends a little in each of many means, which adds up to a bias of about "
+            f"{bias[np.nanargmax(np.abs(bias) / stderr)]:+.2g}. The interval is widened for it, "
+            "roughly. Raise n: the bias falls as 1/n."
+        )
+    else:
         return ()
-    message = (
-        f"{g.label} bends sharply, or is undefined, within the error of the mean, so the delta "
-        "method's interval may be wrong. Raise n, or take the interval of the mean through g."
-    )
     return (Note("nonlinear-delta", message),)
+
+
+def _is_cancelled(summary: Summary, slopes: Array, stderr: Array) -> Array:
+    """The means' errors include their rounding, which is left over where the rest cancels."""
+    rounding = EPSILON * (slopes @ np.abs(summary.value))
+    far_smaller = _WELL_ABOVE_ROUNDING * stderr < slopes @ summary.stderr
+    cancelled: Array = far_smaller & (stderr < 4 * rounding)
+    return cancelled
+
+
+def _cancellation_note(g: OfMean) -> Note:
+    message = (
+        f"In {g.label} large terms cancel, so the error is mostly rounding and no n will shrink "
+        "it. Subtract a rough value of each mean in the Map first."
+    )
+    return Note("cancellation", message, doubt=False)

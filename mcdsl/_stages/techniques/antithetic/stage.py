@@ -18,6 +18,7 @@ from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
 from mcdsl._plan.sampling import Feed, Image, Sampling, like
 from mcdsl._stages.techniques.antithetic.mirror_check import require_preserved
+from mcdsl._stages.techniques.antithetic.run_checks import keeps_the_law, leaves_a_mean
 from mcdsl._values import spell, value_class
 
 _PROBES = 31
@@ -64,6 +65,7 @@ class Antithetic(Stage):
             f"Pair each draw with {how}. The unit is the pair: Y ← (Y(draw) + Y(image))/2.",
             notes,
             sampling=evolve(sampling, images=sampling.images + mirrored),
+            checks=tuple(dict.fromkeys([*plan.checks, keeps_the_law, leaves_a_mean])),
         )
 
 

@@ -1,5 +1,6 @@
 """Latin hypercube points."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -7,7 +8,8 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._kernel.normal_quantile import uniform_to_noise
-from mcdsl._kernel.points import Filler, Supply
+from mcdsl._kernel.points import Filler
+from mcdsl._kernel.random_draws import Supply
 from mcdsl._kernel.streams import Stream
 from mcdsl._laws.base import Placement
 from mcdsl._pipeline.pipeline import Stage
@@ -24,6 +26,8 @@ from mcdsl._stages.techniques.points.replicates import (
 )
 from mcdsl._types import Array
 from mcdsl._values import value_class
+
+_FEWEST_IN_A_BLOCK = 16
 
 
 @value_class
@@ -60,6 +64,10 @@ class LatinHypercube(Stage):
 
 @frozen(eq=False)
 class LatinPoints(Replicates):
+    def cells(self, units: int) -> int:
+        # Each block is a hypercube of its own, and only the last is not a power of two long.
+        return math.gcd(units // self.count, _FEWEST_IN_A_BLOCK)
+
     def filler(self, supplies: Sequence[Supply], stream: Stream, block: int) -> Filler:
         kinds = noises(supplies)
 

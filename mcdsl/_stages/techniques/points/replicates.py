@@ -8,7 +8,8 @@ from attrs import evolve, frozen
 
 from mcdsl._errors import PipelineError
 from mcdsl._kernel.accumulators.moments import Moments
-from mcdsl._kernel.points import Points, Pooled, Supply, pool_strata
+from mcdsl._kernel.points import Points, Pooled, pool_strata
+from mcdsl._kernel.random_draws import Supply
 from mcdsl._laws.base import Noise
 from mcdsl._limits import check_limit
 from mcdsl._plan.plan import Plan

@@ -1,6 +1,7 @@
 """Randomised Sobol points."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -9,7 +10,8 @@ from attrs import field, frozen
 
 from mcdsl._errors import LimitError
 from mcdsl._kernel.normal_quantile import to_normal
-from mcdsl._kernel.points import Filler, Supply
+from mcdsl._kernel.points import Filler
+from mcdsl._kernel.random_draws import Supply
 from mcdsl._kernel.streams import Stream
 from mcdsl._laws.base import Noise, Placement
 from mcdsl._limits import check_limit
@@ -26,6 +28,7 @@ from mcdsl._stages.techniques.points.replicates import (
     power_of_two_below,
     require_free_points,
 )
+from mcdsl._stages.techniques.points.sobol_numbers import direction_numbers
 from mcdsl._types import Array
 from mcdsl._values import snapshot, value_class
 
@@ -86,6 +89,9 @@ class SobolPoints(Replicates):
     """`first` is the input and coordinate that take the sequence's first dimension."""
 
     first: tuple[int, int] = (0, 0)
+
+    def cells(self, units: int) -> int:
+        return math.gcd(units // self.count, 2**_INDEX_BITS)
 
     def round_down(self, units: int) -> int:
         if units // self.count > 2**_INDEX_BITS:
@@ -173,9 +179,7 @@ def _direction_digits(dimensions: int) -> Array:
     The numbers are scipy's. Its own generator cannot jump to a block's first point in less time
     than it takes to get there, and takes milliseconds to scramble each replicate.
     """
-    from scipy.stats import qmc
-
-    numbers = qmc.Sobol(dimensions, scramble=False, bits=_INDEX_BITS)._sv.T.astype(np.uint64)
+    numbers = direction_numbers(dimensions, _INDEX_BITS)
     places = np.arange(_INDEX_BITS - 1, -1, -1, dtype=np.uint64)
     digits: Array = (numbers >> places[:, None, None] & np.uint64(1)).astype(bool)
     return digits

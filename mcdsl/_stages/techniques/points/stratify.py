@@ -11,7 +11,8 @@ from mcdsl._errors import ArgumentError, suggest
 from mcdsl._estimate.readout.regression import least_squares
 from mcdsl._kernel.accumulators.moments import Moments
 from mcdsl._kernel.normal_quantile import uniform_to_noise
-from mcdsl._kernel.points import Filler, Points, Pooled, Supply, fill_at_random, pool_strata
+from mcdsl._kernel.points import Cut, Filler, Points, Pooled, pool_strata
+from mcdsl._kernel.random_draws import Supply, fill_at_random
 from mcdsl._kernel.streams import Stream
 from mcdsl._laws.base import Noise, Placement
 from mcdsl._laws.scalar import POSITIVE, numeric
@@ -187,6 +188,10 @@ class Strata(Points):
     @property
     def least(self) -> int:
         return 2 * self.groups
+
+    @property
+    def cut(self) -> Cut:
+        return Cut(self.place, self.probabilities)
 
     def block_size(self, wished: int) -> int:
         even = len(self._cycle) == self.groups and self.groups <= wished
