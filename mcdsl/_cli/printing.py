@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 
 from mcdsl._cli.recipes.results import Result, common_expected, notes_of, table_of
-from mcdsl._cli.terminal import legible, say, wrapped
+from mcdsl._cli.terminal import say, wrapped
 from mcdsl._estimate.display.table import text_table
 
 
 def print_results(results: Sequence[Result]) -> None:
     header, rows, left = table_of(results, timed=True)
-    say(text_table(header, [[legible(cell) for cell in row] for row in rows], left))
+    say(text_table(header, rows, left))
     seeds = list(dict.fromkeys(str(each.estimate.seed) for each in results))
     footing = [f"{100 * results[0].estimate.level:.10g}% intervals", f"seed {', '.join(seeds)}"]
     if expected := common_expected(results):

@@ -6,33 +6,9 @@ import os
 import shutil
 import sys
 import textwrap
-import unicodedata
 from collections.abc import Iterator
-from typing import TextIO
 
-_SPELLINGS = {
-    "±": "+/-",
-    "−": "-",
-    "–": "-",
-    "·": "*",
-    "×": "x",
-    "←": "<-",
-    "→": "->",
-    "≈": "~",
-    "≤": "<=",
-    "≥": ">=",
-    "√": "sqrt",
-    "∫": "integral ",
-    "∞": "inf",
-    "Σ": "sum ",
-    "²": "^2",
-    "³": "^3",
-    "⁺": "^+",
-    "½": "1/2",
-    "¼": "1/4",
-    "─": "-",
-    "…": "...",
-}
+from mcdsl._estimate.display.legible import legible
 
 
 def survive_any_text() -> None:
@@ -40,22 +16,6 @@ def survive_any_text() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-
-
-def legible(text: str, stream: TextIO | None = None) -> str:
-    """`text` with each character that the stream cannot encode spelt in ASCII."""
-    encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
-    return "".join(each if each.encode(encoding, "ignore") else _spelt(each) for each in text)
-
-
-def _spelt(character: str) -> str:
-    if character in _SPELLINGS:
-        return _SPELLINGS[character]
-    name = unicodedata.name(character, "")
-    if name.startswith("GREEK"):
-        return name.split()[-1].lower()
-    bare = unicodedata.normalize("NFKD", character).encode("ascii", "ignore")
-    return (bare or character.encode("ascii", "backslashreplace")).decode()
 
 
 def say(text: str = "") -> None:

@@ -5,10 +5,11 @@ import warnings
 from typing import Any
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
-from mcdsl._errors import ArgumentError, Note, ReliabilityWarning, suggest
+from mcdsl._errors import ArgumentError, Note, ReliabilityWarning, inert, suggest
 from mcdsl._estimate.display.html import estimate_html
+from mcdsl._estimate.display.legible import legible
 from mcdsl._estimate.display.text import Text, describe, mean_line
 from mcdsl._estimate.doubts import doubts, variance_ratio
 from mcdsl._estimate.history import History
@@ -47,7 +48,7 @@ class Estimate:
     seed: int
     seconds: float
     level: float
-    plan: str
+    plan: str = field(converter=inert)
     controls: tuple[FittedControl, ...] = ()
     pipeline: Any = None
     _notes: tuple[Note, ...] = ()
@@ -109,6 +110,11 @@ class Estimate:
     @property
     def warnings(self) -> list[Note]:
         """What to know before trusting the estimate, each with a `.code` and a `.message`."""
+        return [Note(note.code, legible(note.message), note.doubt) for note in self._all_notes]
+
+    @property
+    def _all_notes(self) -> list[Note]:
+        """The warnings as they are worded, whatever the terminal can show."""
         return [*doubts(self._summary, self._layout, self.level), *self._notes]
 
     def ci(
@@ -174,7 +180,7 @@ class Estimate:
         results = describe(self._summary, self.level)
         footing = f"({100 * self.level:.10g}%, n = {self.n:,})"
         if self._layout.shape:
-            labels = self._layout.labels()
+            labels = [legible(label) for label in self._layout.labels()]
             width = max(map(len, labels))
             lines = [
                 f"{label:<{width}}  {text}" for label, text in zip(labels, results, strict=True)
@@ -184,7 +190,7 @@ class Estimate:
             lines.append(footing)
         else:
             lines = [f"{results[0]} {footing}"]
-        return "\n".join([*lines, *self._tables, *map(str, self.warnings)])
+        return legible("\n".join([*lines, *self._tables, *map(str, self.warnings)]))
 
 
 def history_of(given: object, label: str) -> History:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from mcdsl._errors import ArgumentError
+from mcdsl._estimate.display.legible import legible
 
 _QUIET_SECONDS = 1.5
 _SECONDS_BETWEEN_FRAMES = 0.2
@@ -51,7 +52,7 @@ class Bar:
             self._display.task_ids[0],
             total=None if share is None else _STEPS,
             completed=_STEPS * (share or 0),
-            description=text,
+            description=legible(text, self._display.console.file),
             left=left,
         )
         if starting:

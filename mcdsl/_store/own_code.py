@@ -1,8 +1,10 @@
 """Telling the user's own code from libraries, and reading what a piece of code refers to."""
 
+import contextlib
 import dis
 import functools
 import hashlib
+import importlib.util
 import site
 import sys
 import sysconfig
@@ -11,6 +13,8 @@ from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
+
+_IMPORTS_BY_TEXT = frozenset({"import_module", "__import__", "modules"})
 
 
 @functools.lru_cache(maxsize=4096)
@@ -51,29 +55,49 @@ def module_of(thing: Any) -> ModuleType | None:
     return sys.modules.get(name) if isinstance(name, str) else None
 
 
-def _within(code: CodeType) -> Iterator[CodeType]:
+def code_within(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _within(constant)
+            yield from code_within(constant)
 
 
 @functools.lru_cache(maxsize=4096)
 def names_in(code: CodeType) -> tuple[str, ...]:
     """The globals, attributes and modules that it names, also in quotes."""
     names: list[str] = []
-    for each in _within(code):
+    for each in code_within(code):
         names += [*each.co_names, *(text for text in each.co_consts if isinstance(text, str))]
     return tuple(dict.fromkeys(names))
 
 
-def imports_in(code: CodeType) -> Iterator[tuple[str, tuple[str, ...]]]:
+@functools.lru_cache(maxsize=4096)
+def _imports_in(code: CodeType) -> list[tuple[str, tuple[str, ...]]]:
     """Each import statement's module, with its leading dots, and the names taken from it."""
-    for each in _within(code):
+    found = []
+    for each in code_within(code):
         steps = [step for step in dis.get_instructions(each) if step.opname != "EXTENDED_ARG"]
         for level, taken, step in zip(steps, steps[1:], steps[2:], strict=False):
             if step.opname == "IMPORT_NAME":
-                yield "." * level.argval + step.argval, taken.argval or ()
+                found.append(("." * level.argval + step.argval, taken.argval or ()))
+    return found
+
+
+def modules_imported_by(function: FunctionType) -> list[str]:
+    """The names of the modules that it may import as it runs, each after its parents."""
+    names = names_in(function.__code__)
+    wanted = list(names) if _IMPORTS_BY_TEXT.intersection(names) else []
+    for name, taken in _imports_in(function.__code__):
+        with contextlib.suppress(ImportError):
+            name = importlib.util.resolve_name(name, function.__globals__.get("__package__"))
+            wanted += [name, *(f"{name}.{each}" for each in taken)]
+    paths = [name.split(".") for name in wanted]
+    parents = [".".join(path[: end + 1]) for path in paths for end in range(len(path))]
+    return [
+        name
+        for name in dict.fromkeys(parents)
+        if name != "__main__" and all(map(str.isidentifier, name.split(".")))
+    ]
 
 
 @functools.lru_cache(maxsize=4096)

@@ -8,6 +8,7 @@ from attrs import frozen
 
 from mcdsl._errors import ArgumentError, McdslError, MissingExtraError, Note, suggest
 from mcdsl._estimate.display.html import notes_html, ratio_text
+from mcdsl._estimate.display.legible import legible
 from mcdsl._estimate.display.table import html_table, markdown_table, markdown_text, text_table
 from mcdsl._estimate.display.text import describe
 from mcdsl._estimate.doubts import variance_ratio
@@ -107,7 +108,7 @@ class Comparison(Mapping[str, Row]):
         return markdown_table(*self._table()) + (f"\n\n{notes}" if notes else "")
 
     def __repr__(self) -> str:
-        return "\n".join([text_table(*self._table()), *self._notes()])
+        return legible("\n".join([text_table(*self._table()), *self._notes()]))
 
     def _repr_html_(self) -> str:
         return f"<div>{html_table(*self._table())}{notes_html(self._notes())}</div>"

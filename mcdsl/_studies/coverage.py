@@ -7,6 +7,7 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._errors import ArgumentError, ReliabilityWarning
+from mcdsl._estimate.display.legible import legible
 from mcdsl._estimate.display.text import describe
 from mcdsl._estimate.intervals import interval
 from mcdsl._estimate.summary import Layout, Summary
@@ -62,7 +63,7 @@ class Coverage:
         shares = zip(self._layout.labels(), describe(self._summary, 0.95), strict=True)
         held = "; ".join(f"{label} {text}".strip() for label, text in shares)
         runs = f"{self.runs:,} runs at level {self.level:g}"
-        return f"coverage {held} of {runs}; {self.warned:.1%} warned"
+        return legible(f"coverage {held} of {runs}; {self.warned:.1%} warned")
 
 
 def coverage(

@@ -100,7 +100,7 @@ def notes_of(results: Sequence[Result]) -> list[str]:
     """Each warning once, after the names of the pipelines that it is about."""
     about: dict[str, list[str]] = {}
     for result in results:
-        for note in result.estimate.warnings:
+        for note in result.estimate._all_notes:
             about.setdefault(str(note), []).append(result.name)
     return [
         note if names == [LONE_NAME] else f"{', '.join(names)}: {note}"
@@ -159,7 +159,7 @@ def as_json(result: Result) -> dict[str, Any]:
         "plan": estimate.plan,
         "warnings": [
             {"code": note.code, "message": note.message, "doubt": note.doubt}
-            for note in estimate.warnings
+            for note in estimate._all_notes
         ],
     }
     if estimate.names:

@@ -4,16 +4,19 @@ import html
 import re
 from collections.abc import Sequence
 
+from mcdsl._errors import inert
+from mcdsl._estimate.display.legible import legible
+
 Rows = Sequence[Sequence[str]]
 
 
 def _one_line(cell: str) -> str:
-    return "".join(each if each.isprintable() else " " for each in cell)
+    return "".join(each if each.isprintable() else " " for each in inert(cell))
 
 
 def text_table(header: Sequence[str], rows: Rows, left: int = 1) -> str:
     """The first `left` columns are set to the left, and the others to the right."""
-    lines = [[_one_line(cell) for cell in row] for row in (header, *rows)]
+    lines = [[legible(_one_line(cell)) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(
         "  ".join(

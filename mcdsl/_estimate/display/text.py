@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from mcdsl._estimate.display.legible import legible
 from mcdsl._estimate.intervals import half_width, interval
 from mcdsl._estimate.summary import Summary
 from mcdsl._expectation import Expectation
@@ -16,6 +17,9 @@ class Text(str):
     """Text that a REPL shows as it would be printed."""
 
     __slots__ = ()
+
+    def __new__(cls, text: str) -> "Text":
+        return super().__new__(cls, legible(text))
 
     def __repr__(self) -> str:
         return str.__str__(self)

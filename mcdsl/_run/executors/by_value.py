@@ -13,16 +13,22 @@ import pickle
 import sys
 import threading
 from collections.abc import Collection, Iterator
+from importlib.machinery import ModuleSpec
 from types import FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
 
-from mcdsl._store.own_code import imports_in, is_users_file, is_users_module, module_of, names_in
+from mcdsl._store.own_code import (
+    is_users_file,
+    is_users_module,
+    module_of,
+    modules_imported_by,
+    names_in,
+)
 
 _IDENTITY = ("__name__", "__package__", "__path__", "__file__")
 _LOOKS_UP_BY_TEXT = frozenset({"getattr", "globals", "vars", "eval", "exec", "__dict__"})
-_IMPORTS_BY_TEXT = frozenset({"import_module", "__import__", "modules"})
 _CACHED_FUNCTION = type(functools.cache(len))
 # cloudpickle keeps one list of modules for the whole process.
 _registering = threading.Lock()
@@ -132,19 +138,12 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         self.names.update(names)
         if home is not None and {"globals", "eval", "exec"}.intersection(names):
             self._unsent.setdefault(home, dict(vars(home)))
-        wanted = [name for name in names if _IMPORTS_BY_TEXT.intersection(names)]
-        for name, taken in imports_in(thing.__code__):
-            with contextlib.suppress(ImportError):
-                name = importlib.util.resolve_name(name, thing.__globals__.get("__package__"))
-                wanted += [name, *(f"{name}.{each}" for each in taken)]
-                _load_if_own(name)
-        for name in wanted:
-            while name and name != "__main__":
-                if self._is_own(module := sys.modules.get(name)):
-                    self._imported[name] = module  # type: ignore[assignment]
-                elif module is not None:
-                    self.by_name.append(module)
-                name = name.rpartition(".")[0]
+        for name in modules_imported_by(thing):
+            _load_if_own(name)
+            if self._is_own(module := sys.modules.get(name)):
+                self._imported[name] = sys.modules[name]
+            elif module is not None:
+                self.by_name.append(module)
 
     def unpicklable_entries(self) -> dict[int, Place]:
         """After a failure: the locks, connections and the like in the modules that were met."""
@@ -161,12 +160,17 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
 def _load_if_own(name: str) -> None:
     """A module that only a rare branch imports may be stale on a worker too."""
-    top = name.partition(".")[0]
-    if name not in sys.modules:
-        spec = None if top in sys.modules else importlib.util.find_spec(top)
-        is_own = spec and spec.has_location and is_users_file(str(spec.origin))
-        if is_own or is_users_module(sys.modules.get(top)):
+    parent = name.rpartition(".")[0]
+    if name in sys.modules or (parent and not is_users_module(sys.modules.get(parent))):
+        return
+    with contextlib.suppress(ImportError):
+        spec = importlib.util.find_spec(name)
+        if spec and any(map(is_users_file, spec.submodule_search_locations or _origin(spec))):
             importlib.import_module(name)
+
+
+def _origin(spec: ModuleSpec) -> list[str]:
+    return [str(spec.origin)] if spec.has_location else []
 
 
 @contextlib.contextmanager

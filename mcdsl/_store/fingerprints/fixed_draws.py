@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from attrs import define, field
 
+from mcdsl._errors import McdslError
 from mcdsl._laws.probes import widened_normals
 from mcdsl._store.fingerprints.marks import Mark, Sketch, joined, sketch
 from mcdsl._types import Array, Shape
@@ -22,6 +23,9 @@ _FEWEST_DRAWS = 5
 _EDGES, _SECTIONS, _ROUNDS = 4, 8, 7
 _OFF_THE_PLATEAU = 1e-6
 _MOST_DRAW_COLUMNS = 8
+
+PROBE_FAILURES = (McdslError, ArithmeticError, IndexError)
+"""What a function, called as it is or as a graph, may raise on a draw that never occurs."""
 
 Batch = tuple[int, int, int]
 
@@ -92,7 +96,7 @@ class Prober:
             numeric = [each for each in draws if each.dtype.kind in "biuf"]
             self.marks[f"law at {name}"] = joined([sketch_of_draws(each) for each in numeric])
             outputs = self.evaluate(draws)
-        except Exception:
+        except PROBE_FAILURES:
             # A function need not work on draws that never occur; such a batch leaves no mark.
             return
         finally:
@@ -117,7 +121,7 @@ class Prober:
             points = (start + places[:, :, None] * direction).reshape(places.size, -1)
             try:
                 values = _table(self.evaluate(self.draw(points))).reshape(*places.shape, -1)
-            except Exception:
+            except PROBE_FAILURES:
                 return
             on_it = np.abs(values[each, :, output] - plateau[:, None]) <= margin[:, None]
             low += step * np.cumprod(on_it, axis=1).sum(axis=1)

@@ -35,6 +35,9 @@ Mark = Sketch | str
 Marks = Mapping[str, Mark]
 """Only names that both sides have are compared, so a release may add or retire a mark."""
 
+PROVED_LAWS = "laws are their settings"
+"""Names a mark that is there where the laws hold nothing but numbers and text."""
+
 CODE = "code "
 """Begins the name of a mark of code, or of a value that it reads: "code KIND: WHAT"."""
 
@@ -91,6 +94,22 @@ _CAUSES = {
 }
 
 
+def _redrawn(first: Marks, second: Marks, differing: list[str]) -> set[str]:
+    """The marks that differ because two releases draw from one law with other errors.
+
+    That is so only where the laws have the same settings, and the function is compared elsewhere.
+    """
+    built = [{name for name in each if " built as " in name} for each in (first, second)]
+    if PROVED_LAWS not in {*first, *second} or built[0] != built[1]:
+        return set()
+    batches = [name.removeprefix("law ") for name in differing if name.startswith("law at ")]
+    redrawn = {f"{kind} {batch}" for kind in ("law", "function") for batch in batches}
+    redrawn |= {name for name in differing if batches and name.startswith("function edge")}
+    compared = (first.keys() & second.keys()) - redrawn
+    is_compared = any(name.startswith(("function at", "function traced")) for name in compared)
+    return redrawn if is_compared else set()
+
+
 class Fingerprint:
     """Marks, or a function that works them out once someone asks for them."""
 
@@ -105,8 +124,9 @@ class Fingerprint:
 
     def objection(self, other: "Fingerprint") -> str | None:
         """Why the two do not estimate the same thing, if they do not."""
-        names = differences(self.marks, other.marks)
-        name = next((each for each in names if not each.startswith(CODE)), None)
+        names = [each for each in differences(self.marks, other.marks) if not each.startswith(CODE)]
+        redrawn = _redrawn(self.marks, other.marks, names)
+        name = next((each for each in names if each not in redrawn), None)
         return name and _CAUSES.get(name.split()[0], "their fingerprints differ")
 
     def doubts(self, other: "Fingerprint") -> list[Note]:

@@ -8,13 +8,13 @@ import numpy as np
 
 from mcdsl._errors import McdslError
 from mcdsl._graph.blocks import allocate
+from mcdsl._graph.written import runs_users_code
 from mcdsl._kernel.kernel import Kernel
 from mcdsl._kernel.points import fill_at_random
 from mcdsl._kernel.streams import Stream
 from mcdsl._laws.base import Law, Noise
 from mcdsl._laws.from_functions.pushforward import Pushforward
 from mcdsl._store.fingerprints.marks import Mark, Sketch, digest, joined, sketch
-from mcdsl._values import is_sympy
 
 PROBE_UNITS = 8
 _MOST_ROWS = 256
@@ -27,13 +27,9 @@ def kernel_marks(kernel: Kernel) -> dict[str, Mark]:
     return {"form": form, "settings": numbers, "columns": _columns(kernel)}
 
 
-def holds_function(thing: Any) -> bool:
-    return any(callable(each) and not is_sympy(each) for each in flattened(thing))
-
-
 def calls_as_it_is(kernel: Kernel) -> bool:
     """Whether the kernel calls a function that may be slow, or whose globals may be edited."""
-    return kernel.is_opaque or any(holds_function(s) for s in kernel.supplies if isinstance(s, Law))
+    return kernel.is_opaque or runs_users_code([s for s in kernel.supplies if isinstance(s, Law)])
 
 
 def _thinned(thing: Any) -> Any:

@@ -11,25 +11,38 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mcdsl._errors import FunctionError
 from mcdsl._estimate.reading import Reading
 from mcdsl._estimate.summary import Summary
+from mcdsl._graph.kinds import COMPARISONS
 from mcdsl._graph.node import Node, evaluate, has_opaque, leaf, ordered
 from mcdsl._graph.tracing.capture import formula
-from mcdsl._kernel.streams import STREAM_VERSION
+from mcdsl._graph.written import runs_users_code
 from mcdsl._laws.base import Law
 from mcdsl._laws.from_functions.pushforward import Pushforward
 from mcdsl._laws.from_functions.rejection import Rejection
 from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
-from mcdsl._store.fingerprints.fixed_draws import Prober, fixed_normals
-from mcdsl._store.fingerprints.marks import Fingerprint, Mark, Marks, digest, joined, sketch
-from mcdsl._store.fingerprints.of_kernel import holds_function, settings_of
+from mcdsl._store.fingerprints.fixed_draws import PROBE_FAILURES, Prober, fixed_normals
+from mcdsl._store.fingerprints.marks import (
+    PROVED_LAWS,
+    Fingerprint,
+    Mark,
+    Marks,
+    differences,
+    digest,
+    joined,
+    sketch,
+)
+from mcdsl._store.fingerprints.of_code import code_marks
+from mcdsl._store.fingerprints.of_kernel import flattened, settings_of
 from mcdsl._types import Array, Shape
 
 if TYPE_CHECKING:
     from mcdsl._pipeline.pipeline import Stage
 
-_COMPARISONS = frozenset({"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"})
+# Rises if tracing ever gives the same function another number of comparisons.
+_TRACING_VERSION = 1
 _MOST_ROWS = (31, 509, 8191)
 _MOST_ROW_VALUES = 2**22
 
@@ -61,6 +74,10 @@ def fingerprint(target: Plan, plan: Plan, may_spend: Allowance) -> Fingerprint:
     }
     samplers = [_Sampler(law) for law in target.inputs.laws.values()]
     is_fixed = not has_opaque(nodes) and all(each.is_fixed for each in samplers)
+    # Of these, no graph with its constants is marked.
+    unseen: list[Any] = [node.op.function for node in ordered(nodes) if node.is_opaque]
+    unseen += [each.law for each in samplers if runs_users_code(each.law)]
+    unseen += [stage for stage in plan.stages if stage.phase == Phase.TARGET]
     allowance: Allowance = (lambda evaluations, seconds: True) if is_fixed else may_spend
 
     def all_marks() -> Marks:
@@ -71,7 +88,15 @@ def fingerprint(target: Plan, plan: Plan, may_spend: Allowance) -> Fingerprint:
                 probed = _observed_marks(target, plan.stages[0], allowance, is_fixed)
             return {**marks, **probed, **_graph_marks(nodes)}
 
-    return Fingerprint(all_marks if is_fixed else all_marks())
+    if is_fixed:
+        code = code_marks(unseen)
+        return Fingerprint(lambda: {**all_marks(), **code})
+    before, probed, after = code_marks(unseen), all_marks(), code_marks(unseen)
+    # What the probes changed is the function's working memory.
+    changed = {name.partition(": ")[2] for name in differences(before, after)}
+    return Fingerprint(
+        {**probed, **{n: m for n, m in after.items() if n.partition(": ")[2] not in changed}}
+    )
 
 
 class _Sampler:
@@ -79,7 +104,7 @@ class _Sampler:
 
     def __init__(self, law: Law) -> None:
         self.law: Any = _built_forward(law)
-        self.is_fixed = not holds_function(law)
+        self.is_fixed = not runs_users_code(law)
         self.shape, self.draw = _from_normals(self.law)
         if not self.is_fixed and self.law.noise is not None:
             noise = leaf("noise", self.shape)
@@ -134,28 +159,39 @@ def _sampled_marks(
 
     def draw(normals: Array) -> list[Array]:
         parts = zip(samplers, np.split(normals, ends, axis=1), strict=True)
-        return [np.asarray(s.draw(part.reshape(len(part), *s.shape).copy())) for s, part in parts]
+        return [_of_law(s.draw, part.reshape(len(part), *s.shape).copy()) for s, part in parts]
 
     marks: dict[str, Mark] = {}
     for place, sampler in enumerate(samplers):
         form, numbers = settings_of(sampler.law)
         marks[f"law {place} built as {form}"] = numbers
-        with contextlib.suppress(Exception):
-            marks[f"law {place} density"] = sketch(_density(sampler.law))
+        with contextlib.suppress(*PROBE_FAILURES):
+            marks |= {f"law {place} density": sketch(each) for each in _density(sampler.law)}
+    if all(isinstance(each, str | np.ndarray) for s in samplers for each in flattened(s.law)):
+        is_ours = not any(runs_users_code(each.law) for each in samplers)
+        marks |= {PROVED_LAWS: "True"} if is_ours else {}
     prober = Prober(shapes, draw, functools.partial(_outputs, target), may_spend)
     return {**marks, **prober.probe(is_traced)}
 
 
-def _density(law: Any) -> Array:
+def _density(law: Any) -> list[Array]:
     """What draws do not show: a discrete law's probabilities, or the density of a Rejection."""
     while isinstance(law, Pushforward):
         law = law.law
     if not (law.discrete or isinstance(law, Rejection)):
-        raise NotImplementedError
+        return []
     shape, draw = _from_normals(law)
     normals = fixed_normals((2, 67, 6), [shape])
     density = law._restricted if isinstance(law, Rejection) else law.log_density
-    return np.asarray(density(draw(normals.reshape(len(normals), *shape))))
+    return [_of_law(density, _of_law(draw, normals.reshape(len(normals), *shape)))]
+
+
+def _of_law(method: Callable[[Array], Any], given: Array) -> Array:
+    """A law's method may be the user's own code, or that of another library."""
+    try:
+        return np.asarray(method(given))
+    except Exception as error:
+        raise FunctionError(f"A law raised {error!r}.") from error
 
 
 def _outputs(target: Plan, draws: Sequence[Array]) -> list[Array]:
@@ -179,7 +215,7 @@ def _observed_marks(
         scattered = (np.arange(count) * math.sqrt(0.5) % 1 * rows).astype(int)
         picked = scattered if count < rows else np.arange(rows)
         began = time.perf_counter()
-        with contextlib.suppress(Exception):
+        with contextlib.suppress(*PROBE_FAILURES):
             outputs = _outputs(target, [each[picked] for each in columns])
             marks[f"function at {count} rows"] = joined([sketch(each) for each in outputs])
         seconds = (time.perf_counter() - began) / count
@@ -197,8 +233,8 @@ def _graph_marks(roots: Sequence[Node]) -> dict[str, Mark]:
     marks: dict[str, Mark] = {f"function traced as {digest([form, shapes])}": numbers}
     if not has_opaque(roots):
         # One more comparison can carve out a region too small for any probe to land in.
-        count = sum(node.op.name in _COMPARISONS for node in nodes)
-        marks[f"function comparisons in version {STREAM_VERSION}"] = str(count)
+        count = sum(node.op.name in COMPARISONS for node in nodes)
+        marks[f"function comparisons in version {_TRACING_VERSION}"] = str(count)
     return marks
 
 
@@ -221,7 +257,7 @@ def _delta_marks(plan: Plan) -> dict[str, Mark]:
             correlation=np.eye(size),
             plain_correlation=np.eye(size),
         )
-        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+        with contextlib.suppress(*PROBE_FAILURES), np.errstate(all="ignore"):
             result = plan.target(reading)
             marks["delta outputs"] = digest((result.layout.names, result.layout.shapes))
             marks[f"delta at {name}"] = sketch(result.summary.value[None])

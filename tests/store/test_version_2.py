@@ -1,0 +1,55 @@
+"""Files of format version 2 go on opening, resuming and merging."""
+
+import json
+
+import numpy as np
+import pytest
+
+from mcdsl import Map, SavedRunError, load, merge
+from tests.kinds import KINDS
+from tests.store.make_version_2 import FOLDER, INDEX, MAKERS, described, spiked
+from tests.support import assert_agrees, codes
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::mcdsl.ReliabilityWarning"),
+    pytest.mark.skipif(not FOLDER.exists(), reason="run python -m tests.store.make_version_2"),
+]
+
+RESUMABLE = {
+    **KINDS,
+    **dict.fromkeys(["merged", "interrupted"], KINDS["plain"]),
+    **dict.fromkeys(["pooled", "upgraded", "long_seed"], KINDS["named"]),
+    "tolerance": KINDS["sobol"],
+}
+
+
+@pytest.mark.parametrize("name", MAKERS)
+def test_it_opens_with_what_it_had(name):
+    path = FOLDER / f"{name}.json"
+    assert json.loads(path.read_text())["version"] == 2
+    found, expected = described(load(path)), json.loads(INDEX.read_text())[name]
+    for key in ("ci", "covariance"):
+        numbers = [np.array(each.pop(key), float) for each in (found, expected)]
+        np.testing.assert_allclose(*numbers, rtol=1e-9)
+    assert found == expected
+
+
+@pytest.mark.parametrize("name", RESUMABLE)
+def test_it_resumes_and_merges(name):
+    (pipeline, truth), saved = RESUMABLE[name], load(FOLDER / f"{name}.json")
+    resumed = pipeline.run(n=4 * saved.n, resume=saved, workers=1)
+    assert 2 * saved.n < resumed.n <= 4 * saved.n
+    assert (resumed._covariance is None) == (name == "upgraded")
+    assert_agrees(resumed, np.array(truth))
+    if name != "data":
+        assert_agrees(merge(saved, pipeline.run(n=2**14, seed=2, workers=1)), np.array(truth))
+
+
+def test_an_edit_is_still_refused_or_doubted():
+    with pytest.raises(SavedRunError, match="different things"):
+        (KINDS["plain"][0] >> Map(lambda y: 1.0001 * y)).run(
+            1e5, resume=load(FOLDER / "plain.json")
+        )
+    saved = load(FOLDER / "spiked.json")
+    assert codes(spiked(1e-9).run(n=2**14, resume=saved)) == set()
+    assert codes(spiked(3e-9).run(n=2**14, resume=saved)) == {"function-edited"}
