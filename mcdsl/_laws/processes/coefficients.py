@@ -243,7 +243,8 @@ def _traced(coefficient: Coefficient, probe: Probe) -> Node | None:
         node = as_float(result.node) if is_traced else constant(result[0].astype(float))
         if _reckons_with_truths_of_time(node):
             return None
-        if all(_agrees(node, coefficient, probe, time) for time in probe.times):
+        times = probe.times if TIME in leaves([node]) else probe.times[-1:]
+        if all(_agrees(node, coefficient, probe, time) for time in times):
             return node
     return None
 

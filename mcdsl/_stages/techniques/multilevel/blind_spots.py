@@ -28,7 +28,7 @@ class Missed:
     """How much of the coefficients' effect the levels leave out, even when extrapolated.
 
     Attributes:
-        of_spread: as a share of the state's standard deviation, or of its variance.
+        of_spread: as a share of the state's standard deviation, or of √2 times its variance.
         of_size: as a share of the state's size, where it has no noise.
         is_unresolved: whether the steps are too long to follow the changes at all.
         instability: doubts about the finest steps themselves.
@@ -107,7 +107,7 @@ class _Coefficients:
         # A pull towards a level keeps the spread below the noise that was put in.
         seen, put_in = along.std(axis=0).max(axis=0), np.sqrt(totals[1].max(axis=0))
         spread = np.minimum(*(np.where(x > 1e-12 * size, x, np.inf) for x in (seen, put_in)))
-        self._spreads = np.ravel([spread, spread**2])
+        self._spreads = np.ravel([spread, np.sqrt(2) * spread**2])
         still = np.where(np.isinf(spread) & (size > 0), size, np.inf)
         self._sizes = np.ravel([still, np.full_like(still, np.inf)])
         self._gaps = functools.lru_cache(maxsize=2)(self._gaps_at)
@@ -125,7 +125,8 @@ class _Coefficients:
 
     def missed(self, level: int) -> tuple[float, float, bool]:
         # An error in proportion to the step is no blind spot: the extrapolation removes it.
-        missed = np.abs(self._gaps(level - 1) - 2 * self._gaps(level)).max(axis=0)
+        coarse, fine = self._gaps(level - 1), self._gaps(level)
+        missed = np.abs([2 * fine - coarse, fine]).max(axis=1).min(axis=0)
         is_unresolved = bool(self._scan.is_unresolved(missed).any())
         return (missed / self._spreads).max(), (missed / self._sizes).max(), is_unresolved
 
