@@ -13,6 +13,7 @@ from mcdsl._graph.node import Node, Op, constant, evaluate, leaf, leaves, ordere
 from mcdsl._graph.ops import as_float
 from mcdsl._graph.tracing.capture import Values, batch_length, capture
 from mcdsl._graph.tracing.parameters import Parameters
+from mcdsl._graph.tracing.state import outside_any_trace
 from mcdsl._graph.tracing.traced import Traced, UntraceableError, trace
 from mcdsl._graph.written import may_trace, recording
 from mcdsl._laws.probes import fixed_rng
@@ -211,6 +212,7 @@ def _formula(given: Any, t: Any, x: Any, label: str) -> Any:
     return visit(given)
 
 
+@outside_any_trace()
 def coefficient_node(
     given: Any, label: str, probe: Probe, may_be_matrix: bool = False
 ) -> tuple[Node, tuple[Note, ...]]:
@@ -293,7 +295,7 @@ def _called(
             f"{coefficient.label} catches the error of being given a batch of states. Write it "
             "for x of shape (n, components)."
         )
-    coefficient = Coefficient(coefficient.function, coefficient.label, looped=bool(notes))
+    coefficient = evolve(coefficient, looped=bool(notes))
     cost = _LOOP_COST if notes else _CALL_COST
     op = Op("opaque", coefficient, "fresh", cost, identity=("of t and x", identity))
     return Node(op, [TIME, probe.state], {}, shapes.pop(), np.float64), notes

@@ -146,8 +146,22 @@ def test_a_map_for_one_grid_is_a_doubt_or_refused(name, hide):
     assert "map-tied-to-grid" in notes
 
 
-def test_a_count_that_meets_a_fixed_number_is_a_doubt():
-    assert "map-tied-to-grid" in notes_on(lambda s: (s > 100).sum(axis=-1) >= 6)
+@pytest.mark.parametrize(
+    "payoff",
+    [
+        lambda s: (s > 100).sum(axis=-1) >= 6,
+        lambda s: np.exp(-0.05 * (s > 105).argmax(axis=-1) / 12) * (s > 105).any(axis=-1),
+    ],
+)
+def test_a_count_of_steps_in_a_traced_map_is_a_doubt(payoff):
+    assert "map-tied-to-grid" in notes_on(payoff)
+
+
+def test_rounded_times_are_even_and_a_median_needs_them_so():
+    rounded = Brownian(times=np.round(np.arange(1, 13) / 12, 4))
+    assert notes_on(lambda w: w.mean(axis=-1), rounded) == {"more-dates"}
+    with pytest.raises(PipelineError, match="uneven"):
+        notes_on(lambda w: np.median(w, axis=-1), Brownian(times=PILLARS))
 
 
 @pytest.mark.parametrize("grid", [{"T": 5, "steps": 5}, {"times": PILLARS}], ids=["even", "uneven"])

@@ -24,6 +24,8 @@ _MOST_COLUMNS = 512
 _MOST_BORDERS = 8
 _MOST_MARGINS = 16
 _ROUNDING = 1e-9
+# Times that were rounded to four digits are still meant to be even.
+_EVEN_ENOUGH = 1e-4
 _THRESHOLDS = COMPARISONS | {"minimum", "maximum"}
 
 
@@ -95,10 +97,18 @@ class HeldPaths:
         if_held = (last > 0.6 * earlier) & (
             last > 0.02 * _spread(self._on_held)[0] + self._rounding
         )
+        if (if_held & (last > 1.5 * earlier)).any() and self._ignores_the_length():
+            return True
         moves = np.diff(self._on_real[-3:], axis=0)
         earlier, last = np.abs(moves.mean(axis=1))
         is_clear = last > 4 * moves[1].std(axis=0) / np.sqrt(moves.shape[1])
         return bool((if_held & is_clear & (last > 0.8 * earlier)).any())
+
+    def _ignores_the_length(self) -> bool:
+        """Whether the graph shows that the Map cannot allow for the length of a step."""
+        graphs = [ordered(self._ladder.plain(level).integrand.nodes) for level in (2, 3)]
+        first, second = ({node for node in graph if node.is_constant} for graph in graphs)
+        return first == second and not any(node.is_opaque for node in graphs[0])
 
     def tie_to_the_steps(self) -> str | None:
         """A sign, in words, that the Map means something else on every grid."""
@@ -141,7 +151,7 @@ class HeldPaths:
     def _reads_fixed_columns(self, place: int) -> bool:
         """Whether the same column numbers, counted from either end, stand out on two grids."""
         grid = self._grids[place]
-        ahead = np.arange(min(grid.steps, _MOST_COLUMNS) + 1)
+        ahead = np.arange(min(grid.steps, _MOST_COLUMNS) + 1 + grid.shows_start)
         for columns, starts_anywhere in ((ahead, not grid.shows_start), (-1 - ahead, False)):
             first = _standing_out(self._influence(1, place, columns), starts_anywhere)
             if first.any():
@@ -177,11 +187,18 @@ class HeldPaths:
             for arg in node.args
             if not arg.is_constant and not arg.shape
         ]
+        nodes = ordered(self._ladder.plain(_LEVELS).integrand.nodes)
+        ranked = {node.args[0].shape[-1] for node in nodes if node.op.name in ("median", "sort")}
         for place, grid in self._grids.items():
+            even = np.arange(1, grid.steps + 1) / grid.steps
+            if np.abs(grid.ends / grid.ends[-1] - even).max() < _EVEN_ENOUGH:
+                continue
+            if self._finest[place].shape[-1] in ranked:
+                return True
             contrasts = np.abs(np.diff(np.log(grid.widths)))
             for step in np.argsort(-contrasts)[:_MOST_BORDERS]:
                 border = ((step + 1) << _LEVELS) - (not grid.shows_start)
-                if contrasts[step] > 1e-3 and self._is_blind_to(
+                if contrasts[step] > _ROUNDING and self._is_blind_to(
                     place, border, contrasts[step], margins[-_MOST_MARGINS:]
                 ):
                     return True
