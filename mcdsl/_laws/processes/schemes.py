@@ -11,7 +11,8 @@ from mcdsl._graph.derivatives import derivative
 from mcdsl._graph.node import Node, constant, leaf, leaves, ordered, substitute
 from mcdsl._graph.ops import full
 from mcdsl._graph.tracing.traced import build
-from mcdsl._laws.processes.coefficients import Probe, depends_on_time
+from mcdsl._graph.written import may_rewrite
+from mcdsl._laws.processes.coefficient_nodes import Probe, depends_on_time
 from mcdsl._laws.processes.correlation import Mixing
 from mcdsl._laws.processes.grid import Grid
 from mcdsl._laws.processes.linear_parts import added, linear_parts, times
@@ -20,6 +21,7 @@ from mcdsl._types import Array, Shape
 
 _DIFFERENCE_STEP = 6e-6
 _COMMUTES = 1e-6
+_ROUNDING = 1e-11
 _MAY_DIVIDE_BY_ZERO = frozenset({"divide", "power", "reciprocal", "log", "opaque"})
 
 
@@ -90,25 +92,46 @@ class Equation:
         with np.errstate(all="ignore"):
             return drift @ directions, loads if self.mixing is None else loads @ self.factor
 
+    def states_before(self, paths: Array) -> Array:
+        """The state from which each step of `paths` starts, by step, path and component."""
+        shape = (len(paths), self.state.size)
+        ends = np.moveaxis(paths.reshape(*shape, -1), -1, 0)[-self.grid.steps :]
+        return np.concatenate([np.broadcast_to(self.probe.start, (1, *shape)), ends[:-1]])
+
+    def agrees_along(self, other: "Equation", paths: Array) -> bool:
+        """Whether both have the same coefficients at every step of `paths`."""
+        states = self.states_before(paths)
+        for pair in zip(self.coefficients, other.coefficients, strict=True):
+            own, theirs = (self.probe.over(each, self.grid.starts, states) for each in pair)
+            rounding = _ROUNDING * (np.abs(own) + np.median(np.abs(own), axis=(0, 1)))
+            if not (np.abs(own - theirs) <= rounding).all():
+                return False
+        return True
+
+    @property
+    def _may_gather(self) -> bool:
+        """Whether regrouping the step's terms changes a path by no more than rounding.
+
+        A root near 0, a jump or a chaotic drift can blow the last digit up, and a state at which
+        the noise and the drift both vanish must stay exactly where it is.
+        """
+        drift, diffusion = (linear_parts(each, self.state) for each in self.coefficients)
+        rests = [rest for _, rest in (drift, diffusion) if rest is not None]
+        is_still = self.diffusion.is_constant and not np.all(self.diffusion.value)
+        can_rest = all(diffusion) or (is_still and all(drift))
+        return may_rewrite() and not can_rest and self.state not in leaves(rests)
+
     def euler(self) -> Node:
         """The step, with the terms that are linear in the state gathered into one product."""
         state, dt = self.state, self.width
         root = build(np.sqrt, dt)
-        # A state at which the noise and the drift vanish must stay exactly as it is.
-        has_rest_point = all(linear_parts(self.diffusion, state)) or (
-            self.diffusion.is_constant and not np.all(self.diffusion.value) and not self.is_matrix
-        )
-
-        def parts(node: Node) -> tuple[Node | None, Node | None]:
-            split = linear_parts(node, state)
-            return (None, node) if has_rest_point and all(split) else split
-
-        slope, rest = parts(self.drift)
+        parts = linear_parts if self._may_gather else lambda node, _: (None, node)
+        slope, rest = parts(self.drift, state)
         factor, terms = added(constant(1.0), times(slope, dt)), times(rest, dt)
         if self.is_matrix:
             noise = times(build(_applied, self.diffusion, self.shocks), root)
         else:
-            slope, rest = parts(self.diffusion)
+            slope, rest = parts(self.diffusion, state)
             factor = added(times(times(slope, root), self.shocks), factor)
             noise = times(times(rest, root), self.shocks)
         step: Node = added(times(state, factor), added(noise, terms))

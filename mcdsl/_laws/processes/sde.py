@@ -5,17 +5,16 @@ import math
 import re
 from typing import Any
 
+import attrs
 import numpy as np
 
 from mcdsl._errors import ArgumentError, Note
 from mcdsl._graph.node import leaf
+from mcdsl._graph.tracing.traced import Traced
+from mcdsl._graph.written import may_trace
 from mcdsl._laws.processes.argument_order import swapped_arguments
-from mcdsl._laws.processes.coefficients import (
-    Coefficient,
-    Probe,
-    coefficient_node,
-    require_coefficient,
-)
+from mcdsl._laws.processes.coefficient_nodes import Probe, coefficient_node, graph_of
+from mcdsl._laws.processes.coefficients import Coefficient, require_coefficient
 from mcdsl._laws.processes.correlation import Mixing, correlation_matrix
 from mcdsl._laws.processes.discretised import FINER_STEPS, UNSTABLE_STEP, DiscretisedProcess
 from mcdsl._laws.processes.process import Diffusion
@@ -148,6 +147,21 @@ class SDE(DiscretisedProcess):
             f"drift's slope well below 1: {FINER_STEPS}."
         )
         return (Note(UNSTABLE_STEP, message),)
+
+    def _forward(self, normals: Any) -> Any:
+        if may_trace() or isinstance(normals, Traced):
+            return super()._forward(normals)
+        # An audit asks. A root near 0 or a chaotic drift would blow up the two routes' rounding,
+        # so the traced paths stand if the functions themselves bear out each of their steps.
+        written = self._equation()[0]
+        drift = graph_of(self.drift, "SDE: drift", self._probe)
+        diffusion = graph_of(self.diffusion, "SDE: diffusion", self._probe)
+        if drift is not None and diffusion is not None:
+            traced = attrs.evolve(written, drift=drift, diffusion=diffusion)
+            paths = self._loop_of(traced, advice=None)(normals)
+            if np.isfinite(paths).all() and written.agrees_along(traced, paths):
+                return paths
+        return self._loop_of(written, _ADVICE)(normals)
 
     def _loop(self) -> PathLoop:
         return self._loop_of(self._equation()[0], _ADVICE)

@@ -52,8 +52,7 @@ def _unstable_time(
     most = _PATHS_IF_CALLED if is_called else _PATHS
     count = int(np.clip(_MOST_VALUES // (grid.steps * each_step), _FEWEST_PATHS, most))
     paths = paths_of(fixed_rng(9).standard_normal((count, grid.steps * drivers)))
-    ends = np.moveaxis(paths.reshape(count, size, -1), -1, 0)[-grid.steps :]
-    starts = np.concatenate([np.broadcast_to(equation.probe.start, (1, count, size)), ends[:-1]])
+    starts = equation.states_before(paths)
 
     affordable = _MOST_CALLS // (size + 1) if is_called else 4 * _MOST_VALUES // (count * each_step)
     looked = np.unique(np.linspace(0, grid.steps - 1, max(affordable, 4)).astype(int))

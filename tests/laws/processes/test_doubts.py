@@ -9,7 +9,10 @@ import sympy
 
 from mcdsl import SDE, Heston, Map, ReliabilityWarning, Sample
 from mcdsl._graph.node import has_opaque
+from mcdsl._graph.tracing.traced import build
 from mcdsl._graph.written import untraced
+from mcdsl._laws.processes import coefficient_nodes
+from tests.support import codes
 
 T, X = sympy.symbols("t x")
 
@@ -148,4 +151,28 @@ def test_coefficients_are_called_as_written_where_nothing_is_traced(scheme):
     assert not has_opaque(law._equation()[0].coefficients)
     with untraced():
         assert all(node.is_opaque for node in law._equation()[0].coefficients)
-        np.testing.assert_allclose(law.transform(normals), traced, rtol=1e-8)
+        np.testing.assert_allclose(law._loop()(normals), traced, rtol=1e-8)
+
+
+@pytest.mark.parametrize("scheme", ["euler", "milstein"])
+def test_the_audit_finds_no_fault_with_a_guarded_root(scheme):
+    law = SDE(lambda t, r: 0.1 * (0.1 - r), lambda t, r: plus(r) ** 0.5, 0.1, 5, 250, scheme=scheme)
+    estimate = (Sample(law) >> Map(lambda r: r[:, -1])).run(n=5000, seed=1)
+    assert "safe-route" not in codes(estimate)
+
+
+def test_the_audit_catches_a_trace_that_is_wrong_far_from_the_start(monkeypatch):
+    def drift(t, x):
+        return np.where(x > 2, 3.0, 1.0)
+
+    def wrongly_traced(coefficient, probe):
+        if coefficient.function is drift:
+            return build(lambda x: np.where(x > 2, 5.0, 1.0), probe.state)
+        return traced(coefficient, probe)
+
+    traced = coefficient_nodes._traced
+    monkeypatch.setattr(coefficient_nodes, "_traced", wrongly_traced)
+    law = SDE(drift, 1e-6, 0.5, T=4, steps=4)
+    estimate = (Sample(law) >> Map(lambda x: x[:, -1])).run(n=1000, seed=1)
+    assert "safe-route" in codes(estimate)
+    assert estimate.value == pytest.approx(8.5, abs=1e-4)
