@@ -4,6 +4,14 @@ from mcdsl._exact.conditioning import integrate_out
 from mcdsl._exact.errors import NoMeanError, UnderivedError
 from mcdsl._exact.given import given_mean
 from mcdsl._exact.public import expectation
-from mcdsl._exact.routes import derive
+from mcdsl._exact.routes import derive, has_no_mean
 
-__all__ = ["NoMeanError", "UnderivedError", "derive", "expectation", "given_mean", "integrate_out"]
+__all__ = [
+    "NoMeanError",
+    "UnderivedError",
+    "derive",
+    "expectation",
+    "given_mean",
+    "has_no_mean",
+    "integrate_out",
+]

@@ -2,9 +2,9 @@
 
 import contextlib
 import functools
+import math
 import operator
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,16 +12,17 @@ from mcdsl._exact import cache
 from mcdsl._exact.algebra.expansion import Expansion
 from mcdsl._exact.algebra.functions import Algebra
 from mcdsl._exact.errors import DivergenceError, NoMeanError, OutOfReachError, UnderivedError
+from mcdsl._exact.numbers.compiling import compiled
 from mcdsl._exact.numbers.reals import Real
 from mcdsl._exact.quadrature import numeric
 from mcdsl._exact.quadrature.axes import Atoms
 from mcdsl._exact.quantity import Quantity
-from mcdsl._exact.routes import Effort, budget_for, by_first_route, guarded
+from mcdsl._exact.routes import Effort, budget_for, by_first_route, guarded, mean_of
 from mcdsl._exact.rules.term_means import Rules
+from mcdsl._exact.witness import Witness, bounds_of, columns
 from mcdsl._graph.node import Node, evaluate, leaves, ordered, substitute
-from mcdsl._graph.ops import as_float, full
-from mcdsl._graph.tracing.capture import formula
-from mcdsl._graph.tracing.traced import Traced, build
+from mcdsl._graph.ops import full
+from mcdsl._graph.tracing.traced import build
 from mcdsl._laws.inputs import Inputs
 from mcdsl._types import Array
 
@@ -42,7 +43,7 @@ def integrate_out(
             raise OutOfReachError("observed data has no law")
         return [_remembered(node, leaf, inputs, label, effort) for node in nodes]
     except DivergenceError as reason:
-        raise NoMeanError(f"{label}: there is no mean over this input: {reason}.") from None
+        raise NoMeanError(f"{label}: the integrand has no mean: {reason}.") from None
     except OutOfReachError as reason:
         raise UnderivedError(
             f"{label}: the mean over this input has no closed form that could be found, because "
@@ -57,11 +58,49 @@ def _remembered(node: Node, leaf: Node, inputs: Inputs, label: str, effort: Effo
 
     def find() -> Node:
         with guarded():
-            return _conditional_mean(node, leaf, like, inputs, label, effort)
+            found = _conditional_mean(node, leaf, like, inputs, label, effort)
+            witness = Witness(node, inputs.laws, also=found)
+            _require_a_mean(witness, found, leaf, inputs)
+            witness.require(found)
+            return found
 
     observed = any(each not in inputs.laws for each in inputs.draw.nodes)
     key = None if observed else cache.key_of([node, like], inputs.laws, label)
     return cache.remembered(key, (leaf.key, effort), find)
+
+
+def _require_a_mean(witness: Witness, found: Node, leaf: Node, inputs: Inputs) -> None:
+    """Signs can cancel for each value of the other inputs, as in a/b, with no mean over them all.
+
+    The run would then see nothing of the tail, so it is looked for here.
+    """
+    node, draws = witness.node, witness.first_batch
+    means = columns(found, draws)
+    is_hidden = False
+    for value in draws[leaf][:2]:
+        held = columns(node, {**draws, leaf: np.broadcast_to(value, draws[leaf].shape)})
+        if (hidden := _hides_a_tail(np.abs(held), np.abs(means))).any():
+            supports = {each: law.support for each, law in witness.laws.items()}
+            low, high = bounds_of(node, {**supports, leaf: (value, value)})
+            is_hidden |= bool((hidden & ~np.isfinite(high - low)).any())
+    if is_hidden or (means == means[0]).all(axis=0).any():
+        try:
+            mean_of(node, inputs, "the integrand", "quick", confirm=False)
+        except OutOfReachError:
+            if is_hidden:
+                raise OutOfReachError(
+                    "it cancels a tail so heavy that there may be no mean"
+                ) from None
+
+
+def _hides_a_tail(sizes: Array, means: Array) -> Array:
+    """Where Hill's estimate of the tail index is near 1 or less, and the means stay far smaller."""
+    count = max(len(sizes) // 128, min(16, len(sizes) // 4))
+    rows = np.argpartition(-sizes, [count, 4 * count - 1], axis=0)[: 4 * count]
+    largest, beside = (np.take_along_axis(each, rows, axis=0) for each in (sizes, means))
+    index = 1 / np.log(largest[:count] / largest[count]).mean(axis=0)
+    is_heavy = (largest[-1] > 0) & (index < 1 + 4 / math.sqrt(count))
+    return np.asarray(is_heavy & (np.median(beside[:count] / largest[:count], axis=0) < 0.1))
 
 
 def _conditional_mean(
@@ -77,7 +116,7 @@ def _conditional_mean(
         if each != leaf and not law.discrete and np.all(np.asarray(law.support[0]) >= 0)
     ]
     try:
-        found = _compiled(_by_rules(quantity, positive, effort), node, like)
+        found = compiled(_by_rules(quantity, positive, effort), node, like)
         if any(each in quantity.laws for each in leaves([found]) if each != like):
             found = substitute(
                 [found], {e: full(like, np.zeros(e.shape, e.dtype)) for e in quantity.laws}
@@ -113,8 +152,8 @@ def _few_atoms(quantity: Quantity, most: int) -> tuple[Array, Array] | None:
         sizes = [len(axis.values) for axis in axes]
         if len(axes) == quantity.dimensions and np.prod(sizes, dtype=float) <= most:
             values, masses = (
-                np.stack(np.meshgrid(*columns), axis=-1).reshape(-1, len(axes))
-                for columns in zip(*((axis.values, axis.masses) for axis in axes), strict=True)
+                np.stack(np.meshgrid(*parts), axis=-1).reshape(-1, len(axes))
+                for parts in zip(*((axis.values, axis.masses) for axis in axes), strict=True)
             )
             return values, masses.prod(axis=1)
     return None
@@ -131,51 +170,6 @@ def _summed_out(quantity: Quantity, values: Array, masses: Array, like: Node) ->
     return build(
         lambda *each: functools.reduce(operator.add, map(operator.mul, each, masses)), *cases
     )
-
-
-def _compiled(numbers: Sequence[Real], node: Node, like: Node) -> Node:
-    @functools.cache
-    def value(number: Real) -> Any:
-        if number.known:
-            return number.value
-        if number.op.endswith("node"):
-            return Traced(as_float(number.args[0]))
-        if number.op == "call":
-            return Traced(
-                formula(number.args[1], "a distribution function", value(number.args[0]).node)
-            )
-        return _apply(number.op, [value(arg) for arg in number.args])
-
-    def function() -> Any:
-        columns = [value(number) for number in numbers]
-        columns = [
-            each.real if isinstance(each, Traced) and each.dtype.kind == "c" else each
-            for each in columns
-        ]
-        columns = [c if isinstance(c, Traced) else Traced(full(like, np.real(c))) for c in columns]
-        return np.stack(columns, axis=1).reshape(-1, *node.shape) if node.shape else columns[0]
-
-    return build(function)
-
-
-def _apply(op: str, args: list[Any]) -> Any:
-    from scipy import special
-
-    if op not in ("add", "mul", "pow", "exp"):
-        args = [
-            arg.real if np.result_type(getattr(arg, "dtype", arg)).kind == "c" else arg
-            for arg in args
-        ]
-    match op:
-        case "add" | "mul":
-            return functools.reduce(operator.add if op == "add" else operator.mul, args)
-        case "pow" if isinstance(args[1], float) and args[1] in (-1, 0.5, -0.5):
-            root = args[0] if args[1] == -1 else np.sqrt(args[0])
-            return root if args[1] > 0 else 1.0 / root
-        case "where":
-            return np.where(args[0] > 0, *args[1:])
-    name = {"pow": "power", "max": "maximum", "min": "minimum"}.get(op, op)
-    return (getattr(np, name, None) or getattr(special, name))(*args)
 
 
 def _confirm(found: Node, original: Node, quantity: Quantity, inputs: Inputs, count: int) -> None:

@@ -6,7 +6,10 @@ from typing import Any
 from mcdsl._errors import ArgumentError, FunctionError
 from mcdsl._exact.routes import derive
 from mcdsl._expectation import Expectation
+from mcdsl._graph.node import Node
 from mcdsl._graph.ops import as_float, flat, make
+from mcdsl._graph.tracing.capture import Values
+from mcdsl._graph.written import recording
 from mcdsl._laws.adapters.adapt import as_law
 from mcdsl._laws.base import Law
 from mcdsl._laws.inputs import Inputs
@@ -43,14 +46,17 @@ def expectation(f: Any, law: Any) -> Expectation:
         raise ArgumentError("expectation needs a law, a tuple of laws, or a dict of laws by name.")
     inputs = Inputs.of([as_law(each, "expectation") for each in given], names)
     label = f"expectation({spell(f)}, ...)"
-    values = inputs.capture(f, label)
+    with recording():
+        return derive(_as_one_node(inputs.capture(f, label), label), inputs, label)
+
+
+def _as_one_node(values: Values, label: str) -> Node:
     if values.names is not None:
         raise FunctionError(
             f"{label} returned a dict. Return an array, or ask for each mean apart."
         )
     if any(node.dtype.kind not in "biuf" for node in values.nodes):
         raise FunctionError(f"{label} must return real numbers, not text or complex values.")
-    node = values.nodes[0]
-    if len(values.nodes) > 1:
-        node = make("concatenate", *(flat(as_float(each)) for each in values.nodes), axis=1)
-    return derive(node, inputs, label)
+    if len(values.nodes) == 1:
+        return values.nodes[0]
+    return make("concatenate", *(flat(as_float(each)) for each in values.nodes), axis=1)

@@ -20,8 +20,9 @@ from mcdsl._graph.node import (
     ordered,
     substitute,
 )
-from mcdsl._graph.ops import OPS, as_float, make
+from mcdsl._graph.ops import as_float, make
 from mcdsl._graph.tracing.capture import formula
+from mcdsl._graph.written import recording
 from mcdsl._laws import Choice, Normal, Uniform
 from mcdsl._laws.base import Law
 from mcdsl._laws.from_functions.pushforward import Pushforward
@@ -52,10 +53,12 @@ class Quantity:
     def of(cls, node: Node, laws: Mapping[Node, Law], label: str) -> "Quantity":
         simple: dict[Node, Law | None] = {}
         used = {each: laws[each] for each in leaves([node]) if each in laws}
-        replacements = {each: _simplest(each, law, simple, label) for each, law in used.items()}
+        # What is traced here is over private leaves, which no audit of a run could fill.
+        with recording():
+            replacements = {e: _simplest(e, law, simple, label) for e, law in used.items()}
         (node,) = substitute([node], replacements)
         node = _with_normal_scores(node, simple)
-        if any(map(is_time_loop, ordered(replacements.values()))):
+        if any(each.op.loop is not None for each in ordered(replacements.values())):
             raise OutOfReachError("no rule can follow a path that is built step by step")
         return cls(node, {each: simple[each] for each in leaves([node]) if each in simple})
 
@@ -88,7 +91,7 @@ class Quantity:
             shape = each.shape if law is None or law.noise is None else law.noise.shape
             normals = widened_normals(rng, spread, shape)
             with np.errstate(all="ignore"):
-                probes[each] = normals if law is None else np.asarray(law.from_normal(normals))
+                probes[each] = normals if law is None else _inside(law, law.from_normal(normals))
         return probes
 
     def without_overflow(self) -> "Quantity":
@@ -109,6 +112,12 @@ class Quantity:
         return Quantity(done[self.node], self.laws)
 
 
+def _inside(law: Law, draws: Any) -> Array:
+    """The draws, kept off the ends of the support, to which they can only have been rounded."""
+    low, high = law.support
+    return np.asarray(np.clip(draws, np.nextafter(low + 1e-300, high), np.nextafter(high, low)))
+
+
 def _with_normal_scores(root: Node, laws: dict[Node, Law | None]) -> Node:
     """Standard uniforms that are used only through `ndtri` are standard normals."""
     order = ordered([root])
@@ -122,12 +131,6 @@ def _with_normal_scores(root: Node, laws: dict[Node, Law | None]) -> Node:
             laws[normals] = None
             (root,) = substitute([root], {node: normals})
     return root
-
-
-def is_time_loop(node: Node) -> bool:
-    """Whether a process brought this operation, which then works along a whole path."""
-    known = node.op.name in ("leaf", "constant", "opaque", *OPS)
-    return not known and not isinstance(node.op.function, np.ufunc)
 
 
 def _may_overflow(node: Node) -> bool:
@@ -176,7 +179,9 @@ def _simplest(draw: Node, law: Any, simple: dict[Node, Law | None], label: str) 
         place = leaf(name, places.draw_shape, np.int64)
         simple[place] = places
         return make("lookup", place, constant(law.outcomes))
-    if noise is not None and not isinstance(law, ScalarLaw | Choice) and law.draw_shape:
+    # Only a quantile function is known to be monotone, which an axis of quadrature must be.
+    is_quantile = isinstance(law, ScalarLaw | Choice) or (law.discrete and not law.draw_shape)
+    if noise is not None and not is_quantile:
         uniforms = leaf(name, noise.shape)
         simple[uniforms] = Uniform(size=noise.shape or None)
         return formula(law.transform, label, uniforms)

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
 import numpy as np
@@ -24,6 +24,7 @@ from mcdsl._exact.quadrature.axes import Atoms
 from mcdsl._exact.quantity import Quantity
 from mcdsl._exact.rules.lognormal_sums import lognormal_mean
 from mcdsl._exact.rules.term_means import Rules
+from mcdsl._exact.witness import Witness
 from mcdsl._expectation import Expectation
 from mcdsl._graph.node import Node, leaves
 from mcdsl._laws.inputs import Inputs
@@ -53,7 +54,18 @@ def derive(node: Node, inputs: Inputs, label: str, effort: Effort = "full") -> E
         ) from None
 
 
-def mean_of(node: Node, inputs: Inputs, label: str, effort: Effort) -> Expectation:
+def has_no_mean(node: Node, inputs: Inputs, effort: Effort) -> bool:
+    """Whether the routes show that there is none."""
+    try:
+        mean_of(node, inputs, "a function", effort, confirm=False)
+    except (DivergenceError, OutOfReachError) as reason:
+        return isinstance(reason, DivergenceError)
+    return False
+
+
+def mean_of(
+    node: Node, inputs: Inputs, label: str, effort: Effort, confirm: bool = True
+) -> Expectation:
     if any(each not in inputs.laws for each in leaves([node])):
         raise OutOfReachError("observed data has no law")
     if node.dtype.kind not in "biuf":
@@ -61,9 +73,12 @@ def mean_of(node: Node, inputs: Inputs, label: str, effort: Effort) -> Expectati
 
     def find() -> Expectation:
         with guarded():
-            return by_first_route(Quantity.of(node, inputs.laws, label).without_overflow(), effort)
+            quantity = Quantity.of(node, inputs.laws, label).without_overflow()
+            if not confirm:
+                return by_first_route(quantity, effort)
+            return by_first_route(quantity, effort, Witness(node, inputs.laws).confirmed)
 
-    return cache.remembered(cache.key_of([node], inputs.laws, label), effort, find)
+    return cache.remembered(cache.key_of([node], inputs.laws, label), (effort, confirm), find)
 
 
 @contextlib.contextmanager
@@ -81,22 +96,28 @@ def budget_for(node: Node, effort: Effort) -> Budget:
     return Budget(_STEPS[effort] + _STEPS_FOR_EACH_VALUE * min(node.size, 2000))
 
 
-def by_first_route(quantity: Quantity, effort: Effort) -> Expectation:
+def by_first_route(
+    quantity: Quantity,
+    effort: Effort,
+    confirmed: Callable[[Expectation], Expectation] = lambda mean: mean,
+) -> Expectation:
+    """A mean that is not `confirmed` is dropped for the next route's."""
     expansions: list[list[Sum]] = []
     try:
         with guarded():
-            return lognormal_mean(quantity) or _by_rules(quantity, effort, expansions)
+            return confirmed(lognormal_mean(quantity) or _by_rules(quantity, effort, expansions))
     except OutOfReachError as error:
         reason = error
     with contextlib.suppress(OutOfReachError):
-        return _by_enumeration(quantity, effort)
+        return confirmed(_by_enumeration(quantity, effort))
     if effort == "rules":
         raise reason
     most = 1 if effort == "quick" else numeric.MOST_DIMENSIONS
     # Term by term first, where that saves a dimension.
     for sums in expansions if quantity.dimensions > 1 else ():
         try:
-            return _term_by_term(quantity, sums, effort, min(most, quantity.dimensions - 1))
+            dimensions = min(most, quantity.dimensions - 1)
+            return confirmed(_term_by_term(quantity, sums, effort, dimensions))
         except OutOfReachError as error:
             reason = error
     try:
@@ -117,15 +138,16 @@ def by_first_route(quantity: Quantity, effort: Effort) -> Expectation:
         raise OutOfReachError("it cannot be traced, and was zero wherever quadrature looked")
     shape = quantity.node.shape
     value, bound = (result.shaped(each, shape) for each in (integral.value, integral.error))
+    number = confirmed(Expectation(value, None, "numeric", bound))
     if effort != "full" or not expansions or quantity.dimensions > 1 or shape:
-        return Expectation(value, None, "numeric", bound)
+        return number
     write = functools.partial(_by_sympy, expansions[0][0], integral)
     if bound <= _PRECISE * integral.mass[0]:
         # The number is then the same whether or not sympy finds a formula in time.
         return result.Deferred.of(value, bound, None, write)
     formula = write()
     if formula is None:
-        return Expectation(value, None, "numeric", bound)
+        return number
     return Expectation(complex(formula.evalf(30)).real, formula, "symbolic")
 
 
@@ -167,7 +189,7 @@ def _try_one_value(expansion: Expansion, rules: Rules) -> None:
 
 
 def _confirm_whole(quantity: Quantity, value: Any) -> None:
-    """Beyond the checks of each term, one on the function as the user wrote it."""
+    """Beyond the checks of each term, one on the whole graph."""
     try:
         integral = numeric.trusted(
             numeric.of_graph(quantity, numeric.graph_axes(quantity), numeric.QUICK_POINTS)

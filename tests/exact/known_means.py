@@ -238,6 +238,28 @@ BY_RULES = {
     "wave of a choice": Known(
         lambda k, z: z > np.cos(k), (Choice([1, 2]), Z), Phi(-np.cos([1, 2])).mean()
     ),
+    "radius beside a sum": Known(lambda x, y: (x**2 + y**2) * (x + y) ** 2, (Z, Z), 8),
+    "largest beside the sum": Known(lambda x: x.max(-1) * x.sum(-1), Normal(size=5), 1),
+    "rank beside a part": Known(lambda x: np.sort(x)[:, 1] * x[:, :2].sum(-1), Normal(size=4), 0.5),
+    "squares of unlike sums": Known(
+        lambda x: (x[:, 0] + x[:, 1]) ** 2 + x[:, 2:].sum(-1) ** 2, Normal(size=5), 5
+    ),
+    "chain of 400 sums": Known(
+        lambda z: np.maximum(sum(z[:, k] for k in range(400)), 0),
+        Normal(size=400),
+        (200 / PI) ** 0.5,
+    ),
+    "logarithm of draws that round to 0": Known(np.log, Gamma(0.01), special.psi(0.01)),
+    "logarithm of draws that round to 1": Known(
+        lambda x: np.log1p(-x), Beta(2, 0.1), special.psi(0.1) - special.psi(2.1)
+    ),
+    "entropy of a gamma": Known(
+        lambda x: x * np.log(x), Gamma(0.3, 2), 0.6 * (special.psi(1.3) + math.log(2))
+    ),
+    "squared logarithm of a beta": Known(lambda x: np.log(x) ** 2, Beta(0.005, 1), 2 / 0.005**2),
+    "cubed logarithm of a Weibull": Known(
+        lambda x: (np.log(x) + 2 * np.euler_gamma) ** 3, Weibull(0.5), -16 * special.zeta(3)
+    ),
     "coin times normal": Known(lambda b, z: b * z > 1, (Bernoulli(0.3), Z), 0.3 * Phi(-1)),
 }
 
@@ -307,6 +329,43 @@ BY_QUADRATURE = {
     "race of exponentials": Known(lambda x, y: x < y, (Exponential(1), Exponential(2)), 1 / 3),
     "quadrant": Known(
         lambda x: (x > 0).all(-1), MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]]), 1 / 3
+    ),
+    "an hour a day": Known(lambda t: t % 24 < 1, Uniform(0, 24 * 365), 1 / 24),
+    "an hour a day, times another": Known(
+        lambda t, y: (np.fmod(t, 24) < 1) * np.tanh(y + 0 * t),
+        (Uniform(0, 720), U),
+        math.log(math.cosh(1)) / 24,
+    ),
+    "one entry of a long table": Known(
+        lambda u: np.interp(u, np.linspace(0, 1, 3001), 1.0 + 1000 * (np.arange(3001) == 977)),
+        U,
+        4 / 3,
+    ),
+    "crests of a fast wave": Known(
+        lambda u: np.sin(200 * PI * u) > 0.9999, U, math.acos(0.9999) / PI
+    ),
+    "rounding to one level": Known(
+        lambda z: np.round(z, 4) == 0.3123, Z, Phi(0.31235) - Phi(0.31225)
+    ),
+    "flat-topped peak": Known(
+        lambda u: 1 / (1 + (1e5 * (u - 0.37)) ** 8), U, 1e-5 * PI / 4 / math.sin(PI / 8)
+    ),
+    "two steep slopes": Known(
+        lambda u: np.tanh(1e7 * (u - 0.4)) - np.tanh(1e7 * (u - 0.40001)), U, 2e-5
+    ),
+    "Dirichlet": Known(lambda x: x[:, 0] * x[:, 1], stats.dirichlet([1, 2, 3]), 1 / 21),
+    "tiny triangle": Known(lambda x, y: (x > 0.3) & (y > 0.6) & (x + y < 0.9001), (U, U), 5e-9),
+    "thin strip": Known(lambda x, y: np.abs(x - y) < 1e-5, (U, U), 2e-5 - 1e-10),
+    "tiny bell off the axes": Known(
+        lambda x, y: np.exp(-1e6 * np.hypot(x + y - 0.9, x - y + 0.3) ** 2), (U, U), PI / 2e6
+    ),
+    "logarithms at both ends": Known(
+        lambda x: np.log(x) * np.log1p(-x),
+        Beta(2, 0.5),
+        np.prod(special.psi([2, 0.5]) - special.psi(2.5)) - special.polygamma(1, 2.5),
+    ),
+    "median less mean": Known(
+        lambda x: (np.median(x, axis=-1) - x.mean(-1)) ** 2, Normal(size=3), 2 / 3 - 3**0.5 / PI
     ),
     "three dimensions": Known(
         lambda u: 1 / (1 - u.prod(-1) / 2), Uniform(size=3), 2 * float(mpmath.polylog(3, 0.5))

@@ -119,6 +119,9 @@ def test_a_node_without_the_input_is_kept():
         (lambda x, y: np.tanh(x + y), Z, UnderivedError, "tanh"),
         (lambda x, y: max(x, y), Z, UnderivedError, "cannot be traced"),
         (lambda x, y: np.exp(x * y), Exponential(), UnderivedError, "whether it exists"),
+        (lambda x, y: x / y, Z, NoMeanError, "no mean"),
+        (lambda x, y: x / (y - 5), Z, NoMeanError, "no mean"),
+        (lambda x, y: y + x / np.sin(y), Z, NoMeanError, "no mean"),
         (lambda x, y: y / x, U, NoMeanError, "pole"),
     ],
 )

@@ -7,7 +7,8 @@ from pathlib import Path
 import mcdsl._exact
 
 ROOT = Path(mcdsl._exact.__file__).parent
-LAYERS = ["errors", "numbers", "result", "quantity", "quadrature", "algebra", "rules", "routes"]
+LAYERS = ["errors", "numbers", "result", "quantity", "bounds", "quadrature", "algebra", "rules"]
+LAYERS += ["witness", "routes"]
 FILES = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in ROOT.rglob("[a-z]*.py")}
 
 

@@ -9,6 +9,7 @@ from sympy import stats as symbolic
 
 from mcdsl import (
     ArgumentError,
+    Beta,
     Exponential,
     FunctionError,
     InverseCDF,
@@ -39,7 +40,12 @@ def test_rules_give_the_right_number_and_a_formula_for_it(name):
     np.testing.assert_allclose([float(each) for each in formulas], np.ravel(truth), rtol=1e-11)
 
 
-@pytest.mark.parametrize("name", BY_QUADRATURE)
+def with_slow_ones_swept(names):
+    slow = ("Dirichlet", "tiny disc", "tiny disc in a cube", "pole along a line")
+    return [pytest.param(name, marks=[pytest.mark.sweep] * (name in slow)) for name in names]
+
+
+@pytest.mark.parametrize("name", with_slow_ones_swept(BY_QUADRATURE))
 def test_quadrature_is_within_its_stated_error(name, monkeypatch):
     monkeypatch.setattr(by_sympy, "evaluated", lambda *_: None)
     f, law, truth = BY_QUADRATURE[name]
@@ -48,7 +54,7 @@ def test_quadrature_is_within_its_stated_error(name, monkeypatch):
     assert mean.error <= 2e-5 * abs(truth)
 
 
-@pytest.mark.parametrize("name", NO_MEAN)
+@pytest.mark.parametrize("name", with_slow_ones_swept(NO_MEAN))
 def test_a_mean_that_does_not_exist_is_refused(name):
     with pytest.raises(NoMeanError, match="has no mean"):
         expectation(*NO_MEAN[name])
@@ -118,6 +124,9 @@ def test_laws_made_from_functions():
         (lambda u: np.exp(-1e4 * ((u - 0.5) ** 2).sum(-1)), Uniform(size=4), "4 dimensions"),
         (lambda z: hinge(100)(path(z).mean(-1)), Normal(size=64), "no known law"),
         (lambda k: k**10, Poisson(100), "overflow"),
+        (lambda t: 1.0 if t % 24 < 1 else 0.0, Uniform(0, 8760), "too narrow"),
+        (lambda t: t % 1e-6 < 1e-8, U, "does not settle"),
+        (lambda x: np.sqrt(-np.log1p(-x)), Beta(2, 0.1), "does not settle"),
         (lambda z: 1.0 if z > 50 else 0.0, Z, "was zero"),
     ],
 )

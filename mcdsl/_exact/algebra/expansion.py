@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from attrs import evolve
 
 from mcdsl._exact.algebra.elementwise import apply
 from mcdsl._exact.algebra.feasibility import require_readable
@@ -15,7 +14,9 @@ from mcdsl._exact.algebra.linear import (
     MIXING,
     REARRANGING,
     LinearForms,
+    long_sums,
     sources,
+    starts_of,
     with_logarithms_taken,
 )
 from mcdsl._exact.algebra.statistics import Statistics
@@ -65,6 +66,7 @@ class Expansion:
         self.root = with_logarithms_taken(quantity.node)
         normals = [each for each, law in quantity.laws.items() if law is None]
         self.forms = LinearForms(self.root, normals)
+        self._noise_starts = starts_of(dict.fromkeys([*normals, *quantity.laws]))
         self.random: set[Node] = set()
         self.positive = set(positive)
         order = ordered([self.root])
@@ -76,6 +78,7 @@ class Expansion:
             elif _keeps_positive(node, self.positive):
                 self.positive.add(node)
         require_readable([node for node in order if node in self.random], quantity.dimensions)
+        self._summands = long_sums(order)
         self._sums: dict[Place, Sum] = {}
         self._gaussians: dict[Any, Gaussian] = {}
         self._rows: dict[Place, Array] = {}
@@ -112,6 +115,8 @@ class Expansion:
         if name in REARRANGING:
             which, where = self._sources(node)
             return [(node.args[which[place]], int(where[place]))]
+        if node in self._summands:
+            return [self._broadcast(each, node, place) for each in self._summands[node]]
         if name == "lookup":
             return [(first, place // (node.size // first.size))]
         if name == "interp":
@@ -122,7 +127,7 @@ class Expansion:
             return [(first, row * first.shape[-1] + int(each)) for each in used]
         if name not in _ALONG_AXES:
             args = [arg for arg in node.args if not _is_no_bound(name, arg)]
-            return [(arg, int(self._numbering(arg.shape, node.shape)[place])) for arg in args]
+            return [self._broadcast(arg, node, place) for arg in args]
         axes = np.atleast_1d(node.params["axis"]) - 1
         if node.shape == first.shape:
             stride = math.prod(node.shape[axes[0] + 1 :])
@@ -135,6 +140,9 @@ class Expansion:
         )
         return [(first, int(each)) for each in numbers.reshape(node.size, -1)[place]]
 
+    def _broadcast(self, arg: Node, node: Node, place: int) -> Place:
+        return arg, int(self._numbering(arg.shape, node.shape)[place])
+
     def _value(self, node: Node, place: int, args: list[Sum]) -> Sum:
         name = node.op.name
         if node not in self.random:
@@ -146,6 +154,8 @@ class Expansion:
             return self._gaussian(0, self._row(node, place)) + Sum.of(offset)
         if name in REARRANGING or (name in ("maximum", "minimum") and len(args) == 1):
             return args[0]
+        if node in self._summands:
+            return self._merged(added(args))
         if name == "matmul":
             matrix = node.args[1].value.reshape(node.args[0].shape[-1], -1)
             column = matrix[:, place % matrix.shape[1]]
@@ -185,9 +195,10 @@ class Expansion:
         law = self.quantity.laws[node]
         if law is None:
             return self._gaussian(self.forms.starts[node] + place, np.ones(1))
-        source = (node, place) if has_independent_coordinates(law) else node
+        start, is_alone = self._noise_starts[node], has_independent_coordinates(law)
+        noise = 1 << (start + place) if is_alone else ((1 << node.size) - 1) << start
         marginal = self._marginals(node)[place]
-        return Sum.of(Variable(marginal, frozenset([source]), lambda d: d[node][:, place] * 1.0))
+        return Sum.of(Variable(marginal, noise, lambda d: d[node][:, place] * 1.0))
 
     def _row(self, node: Node, place: int) -> Array:
         if (node, place) not in self._rows:
@@ -212,9 +223,7 @@ class Expansion:
             raise OutOfReachError("a variance would overflow or underflow")
         key = (start, weights.tobytes())
         if key not in self._gaussians:
-            gaussian = Gaussian.of(start, np.frombuffer(key[1]))
-            alone = frozenset([start] if len(weights) == 1 else [])
-            self._gaussians[key] = evolve(gaussian, sources=alone)
+            self._gaussians[key] = Gaussian.of(start, np.frombuffer(key[1]))
         return Sum.of(self._gaussians[key]).scaled(scale)
 
     def _merged(self, x: Sum) -> Sum:

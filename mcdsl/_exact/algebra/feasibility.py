@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from mcdsl._exact.errors import OutOfReachError
-from mcdsl._exact.quantity import is_time_loop
 from mcdsl._graph.kinds import COMPARISONS
 from mcdsl._graph.node import Node
+from mcdsl._graph.ops import OPS
 
 _MANY = 8
 _UNREAD = ("argmax", "argmin", "argsort", "real", "imag")
@@ -22,9 +22,10 @@ def require_readable(nodes: Sequence[Node], dimensions: int) -> None:
     averages: set[Node] = set()
     for node in nodes:
         name = node.op.name
-        if name in ("opaque", "item") or is_time_loop(node):
+        if name in ("opaque", "item"):
             raise OutOfReachError("it cannot be traced, so no rule can read it")
-        if name in _UNREAD or node.dtype.kind not in "biuf":
+        is_plain = not node.args or name in OPS or isinstance(node.op.function, np.ufunc)
+        if name in _UNREAD or not is_plain or node.dtype.kind not in "biuf":
             raise OutOfReachError(f"no rule covers its use of {name}")
         if dimensions < _MANY or not node.args:
             continue

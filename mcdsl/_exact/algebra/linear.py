@@ -1,7 +1,8 @@
 """Long linear forms of standard normals, worked out in numpy."""
 
+import collections
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from mcdsl._graph.ops import apply, as_float, make
 from mcdsl._types import Array
 
 REARRANGING = ("index", "reshape", "transpose", "stack", "concatenate")
+_LONG_SUM = 16
 MIXING = ("sum", "mean", "cumsum", "matmul")
 _MULTIPLYING = ("full", "power", "multiply", "divide", "sqrt", "square", "cumprod", *REARRANGING)
 
@@ -32,6 +34,20 @@ def starts_of(leaves: Iterable[Node]) -> dict[Node, int]:
     leaves = list(leaves)
     starts = itertools.accumulate((each.size for each in leaves), initial=0)
     return dict(zip(leaves, starts, strict=False))
+
+
+def long_sums(order: Sequence[Node]) -> dict[Node, list[Node]]:
+    """The terms of each long chain a + b + c + …, whose partial sums nothing else reads."""
+    readers = collections.Counter(arg for node in order for arg in node.args)
+    terms: dict[Node, list[Node]] = {}
+    for node in order:
+        if node.op.name == "add" and node.dtype == np.float64:
+            first, rest = (
+                terms.pop(a) if a in terms and readers[a] == 1 else [a] for a in node.args
+            )
+            first += rest
+            terms[node] = first
+    return {node: each for node, each in terms.items() if len(each) >= _LONG_SUM}
 
 
 class LinearForms:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -57,8 +58,8 @@ class Statistics:
         def read(draws: Draws) -> Array:
             return combine(np.stack([part.read(draws) for part in parts]))  # type: ignore[no-any-return]
 
-        sources = frozenset().union(*(part.sources for part in parts))
-        return self.made.setdefault((key, frozenset(parts)), Variable(law, sources, read, extreme))
+        noise = functools.reduce(operator.or_, (part.noise for part in parts))
+        return self.made.setdefault((key, frozenset(parts)), Variable(law, noise, read, extreme))
 
     def total(self, x: Sum) -> Sum:
         """`x` with one variable for a sum of gamma, Poisson or binomial ones of equal weight.
@@ -113,9 +114,16 @@ class Statistics:
         return Sum.of(variable).scaled(slopes[0]) + Sum.of(values[0].offset)
 
 
+def is_rank_of_normals(variable: Variable) -> bool:
+    return isinstance(variable.law, _Ranked) and variable.law.law is None
+
+
 def _independent(parts: Sequence[Variable]) -> bool:
-    sources = [source for part in parts for source in part.sources]
-    return all(part.sources for part in parts) and len(set(sources)) == len(sources)
+    """Whether they share no noise, and each is a standard normal or has a law of its own."""
+    noises = [part.noise for part in parts]
+    if any(part.law is None and part.noise.bit_count() > 1 for part in parts):
+        return False
+    return sum(noises) == functools.reduce(operator.or_, noises)
 
 
 def _law_of_sum(parts: Sequence[Any]) -> Law | None:

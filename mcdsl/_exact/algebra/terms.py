@@ -158,11 +158,14 @@ def _factor_value(factor: Any, values: Values) -> Any:
     if factor not in values:
         if isinstance(factor, Applied):
             value = factor.function(*(_real(arg.evaluate(values)) for arg in factor.args)) * 1.0
+        elif isinstance(factor, Log) and factor.inner.offset == ONE:
+            value = np.log1p(_real(Sum(factor.inner.varying).evaluate(values)))
         else:
             value = _real(factor.inner.evaluate(values))
+            value = np.log(value) if isinstance(factor, Log) else value
         if isinstance(factor, Indicator):
             value = value > 0 if factor.strict else value >= 0
-        values[factor] = np.log(value) if isinstance(factor, Log) else value
+        values[factor] = value
     return values[factor]
 
 

@@ -1,7 +1,7 @@
 """The scalar random variables in which the rules write a function."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,13 +22,13 @@ class Variable:
 
     Attributes:
         law: its law, or None for a `Gaussian`.
-        sources: the coordinates behind it. Variables that share none are independent.
+        noise: a bit for each coordinate of base noise that it reads.
         read: its values, from the draws.
         extreme: for a maximum or a minimum, which it is and the variables that it is taken over.
     """
 
     law: Any
-    sources: frozenset[Hashable]
+    noise: int
     read: Callable[[Draws], Array]
     extreme: tuple[str, tuple["Variable", ...]] | None = None
 
@@ -60,7 +60,8 @@ class Gaussian(Variable):
         def read(draws: Draws) -> Array:
             return np.einsum("ij,j->i", draws[None][:, start : start + len(weights)], weights)  # type: ignore[no-any-return]
 
-        return cls(None, frozenset(), read, start=start, weights=weights)
+        used = int.from_bytes(np.packbits(weights != 0, bitorder="little").tobytes(), "little")
+        return cls(None, used << start, read, start=start, weights=weights)
 
     @property
     def stop(self) -> int:
@@ -108,9 +109,13 @@ def loadings(matrix: Array) -> Array:
 
 
 def dependent(a: Variable, b: Variable) -> bool:
-    if isinstance(a, Gaussian) and isinstance(b, Gaussian):
-        return a.dot(b) != 0
-    return a is b or not a.sources.isdisjoint(b.sources)
+    """True unless they are proved independent: they share no noise, or are uncorrelated normals.
+
+    Groups whose members are independent pair by pair are then independent as wholes too.
+    """
+    if not a.noise & b.noise:
+        return False
+    return not (isinstance(a, Gaussian) and isinstance(b, Gaussian)) or a.dot(b) != 0
 
 
 def unique(variables: Iterable[Variable]) -> tuple[Variable, ...]:

@@ -86,6 +86,8 @@ def _apply(op: str, args: list[Any], context: Any) -> Any:
             return context.power(*args)
         case "pi":
             return +context.pi
+        case "polygamma":
+            return context.psi(int(args[0]), args[1])
         case "ndtr":
             return context.ncdf(args[0])
         case "gammainc":

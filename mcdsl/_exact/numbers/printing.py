@@ -103,6 +103,7 @@ _FUNCTIONS: dict[str, Any] = {
     "pow": sympy.Pow,
     "pi": lambda: sympy.pi,
     "gamma": lambda x: sympy.gamma(x, evaluate=bool(x < 30)),
+    "polygamma": lambda m, x: sympy.polygamma(m, x, evaluate=bool(x.is_Integer and x < 9)),
     "ndtr": _normal_cdf,
     "gammainc": functools.partial(_incomplete_gamma, sympy.lowergamma),
     "gammaincc": functools.partial(_incomplete_gamma, sympy.uppergamma),

@@ -27,11 +27,36 @@ _SMALLEST_MASS = 1e-300
 
 @frozen(eq=False)
 class Scores:
-    """A draw as a function of a standard normal, which can be trusted between `low` and `high`."""
+    """A draw as a monotone function of a standard normal, to be trusted from `low` to `high`.
+
+    Attributes:
+        ends: the ends of a continuous law's support, which a draw reaches only by rounding.
+    """
 
     draw: Callable[[Array], Array]
     low: float = -FARTHEST_SCORE
     high: float = FARTHEST_SCORE
+    ends: tuple[float, ...] = ()
+
+    def on_rows(self, scores: Array) -> Array:
+        """The draws for rows of scores. Many lines share rows, and some quantiles are slow."""
+        if len(scores) < 64 or self.draw is STANDARD_NORMAL.draw:
+            return self.draw(scores)
+        _, first, back = np.unique(
+            scores[:, 0] + 1j * scores[:, -1], return_index=True, return_inverse=True
+        )
+        return self.draw(scores[first])[back]
+
+    def between(self, scores: Array) -> tuple[Array, Array]:
+        """Bounds on the draws between neighbouring scores of each row."""
+        draws = self.on_rows(scores)
+        starts, stops = draws[:, :-1].ravel(), draws[:, 1:].ravel()
+        return np.minimum(starts, stops), np.maximum(starts, stops)
+
+    def span(self, count: int) -> tuple[Array, Array]:
+        """Bounds on all the draws, `count` times over."""
+        low, high = self.between(np.array([[self.low, self.high]]))
+        return np.repeat(low, count), np.repeat(high, count)
 
 
 @frozen(eq=False)
@@ -51,6 +76,10 @@ class Atoms:
 
 Axis: TypeAlias = Scores | Atoms
 STANDARD_NORMAL = Scores(lambda score: score)
+
+
+def normal_density(score: Array) -> Array:
+    return np.asarray(np.exp(-0.5 * score * score) / math.sqrt(2 * math.pi))
 
 
 def axis_of(law: Any) -> Axis:
@@ -94,7 +123,7 @@ def _scores(law: Any, from_normal: Callable[[Array], Array]) -> Scores:
 
     if law.discrete:
         return Scores(draw)
-    return Scores(draw, -_reach(law, draw, -1), _reach(law, draw, 1))
+    return Scores(draw, -_reach(law, draw, -1), _reach(law, draw, 1), tuple(law.support))
 
 
 def _reach(law: Any, draw: Callable[[Array], Array], side: int) -> float:

@@ -1,17 +1,19 @@
 """The mean of a graph by quadrature, and whether to trust it."""
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from attrs import evolve
+from attrs import astuple, evolve
 
 from mcdsl._errors import FunctionError
+from mcdsl._exact.bounds.features import Features, Sighting
+from mcdsl._exact.bounds.operations import Bounds
 from mcdsl._exact.errors import DivergenceError, OutOfReachError
 from mcdsl._exact.quadrature.axes import Atoms, Axis, Scores, axis_of
-from mcdsl._exact.quadrature.break_points import curved, switch_nodes
-from mcdsl._exact.quadrature.nested import Integral, Integrand, integrate
+from mcdsl._exact.quadrature.nested import Integral, integrate
 from mcdsl._exact.quantity import Quantity, has_independent_coordinates, marginals
 from mcdsl._graph.node import Node, cost, evaluate, ordered
 from mcdsl._types import Array
@@ -27,6 +29,8 @@ _NEGLIGIBLE_PROBABILITY = 1e-10
 _WORST_ERROR = 1e-3
 # A function that cannot be read shows its features only to a fine grid.
 _OPAQUE_SPACING = 1 / 128
+_OTHER_GRID = 0.786
+_FEW_FEATURES = 4
 _SHORTEST_REACH, _USUAL_REACH = 6.0, 8.5
 _FARTHER_REACHES = (37.0, 20.0, 12.0)
 
@@ -59,17 +63,15 @@ def of_graph(quantity: Quantity, axes: Sequence[Axis], most_points: float) -> In
         }
 
     if not quantity.is_opaque:
-        return of_node(quantity.node, draws, axes, most_points, 1.0)
+        return of_node(quantity.node, draws, axes, most_points)
 
     def within(reach: float) -> Integral | None:
-        near = [_shortened(axis, reach) for axis in axes]
         try:
-            return of_node(quantity.node, draws, near, most_points, spacing)
+            return of_node(quantity.node, draws, [_shortened(a, reach) for a in axes], most_points)
         except FunctionError:
             return None
 
     # On extreme draws a user's own code may raise or never end, so go there only if need be.
-    spacing = _OPAQUE_SPACING if most_points > QUICK_POINTS else 1.0
     first = within(_USUAL_REACH)
     if first is None:
         first = within(_SHORTEST_REACH)
@@ -93,53 +95,49 @@ def of_node(
     draws: Callable[[Sequence[Array]], dict[Node, Array]],
     axes: Sequence[Axis],
     most_points: float,
-    spacing: float,
 ) -> Integral:
+    """Quadrature of a node, whose leaves `draws` fills from a column for each axis."""
     if continuous(axes) > MOST_DIMENSIONS:
         raise OutOfReachError(f"quadrature cannot cover its {continuous(axes)} dimensions")
+    marked = draws([np.array([isinstance(axis, Scores)]) for axis in axes])
+    features = Features(node, [each for each, marks in marked.items() if marks.any()])
     step = max(_VALUES_AT_ONCE // max(e.size for e in ordered([node]) if not e.is_constant), 1)
 
-    def reader(nodes: Sequence[Node]) -> Integrand:
-        def part(columns: Sequence[Array]) -> Array:
-            values = [each.reshape(len(each), -1) for each in evaluate(nodes, draws(columns))]
-            return np.concatenate(values, axis=1, dtype=float)
+    def function(columns: Sequence[Array]) -> Array:
+        parts = [
+            evaluate([node], draws([column[at : at + step] for column in columns]))[0]
+            for at in range(0, len(columns[0]), step)
+        ]
+        return np.concatenate(parts, dtype=float).reshape(len(columns[0]), -1)
 
-        def read(columns: Sequence[Array]) -> Array:
-            starts = range(0, len(columns[0]), step)
-            parts = [part([column[at : at + step] for column in columns]) for at in starts]
-            return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    def sight(bounds: Sequence[Bounds]) -> Sighting:
+        parts, rows = [], max(_VALUES_AT_ONCE // features.width, 1)
+        for at in range(0, len(bounds[0][0]), rows):
+            low, high = (draws([each[end][at : at + rows] for each in bounds]) for end in (0, 1))
+            parts.append(features.within({each: (low[each], high[each]) for each in low}))
+        return Sighting(*map(np.concatenate, zip(*map(astuple, parts), strict=True)))
 
-        return read
-
-    thorough = continuous(axes) < MOST_DIMENSIONS
-    switches = switch_nodes(node, thorough) if continuous(axes) else []
-    bends = curved(node, switches) if continuous(axes) and thorough else []
-
-    def read_switches(columns: Sequence[Array], along: int) -> Array:
-        parts = [reader(switches)(columns)] if switches else []
-        if bends:
-            parts.append(_slopes(reader(bends), columns, along))
-        return np.hstack(parts)
-
+    is_quick = most_points <= QUICK_POINTS
     if len(axes) == 1:
         most_points = min(most_points, _MOST_POINTS_ON_A_LINE)
     most_points = min(most_points, _MOST_NANOSECONDS / (cost([node]) + 20 * node.size))
-    return integrate(
-        reader([node]),
-        read_switches if switches or bends else None,
-        axes,
-        node.size,
-        most_points,
-        spacing,
-    )
+    shown = sight if any(features.gauges.values()) else None
+    on_grid = functools.partial(integrate, function, shown, axes, node.size, most_points)
+    if features.is_complete:
+        return on_grid()
+    return _unproved(on_grid, 1.0 if is_quick else _OPAQUE_SPACING)
 
 
-def _slopes(function: Integrand, columns: Sequence[Array], along: int) -> Array:
-    """Numbers with the sign of the slope along one axis, or 0 where rounding hides it."""
-    x = columns[along]
-    nudge = 1e-4 * np.abs(x) + 1e-7
-    up, down = (function([*columns[:along], x + h, *columns[along + 1 :]]) for h in (nudge, -nudge))
-    return np.where(np.abs(up - down) > 1e-14 * np.abs(up), up - down, 0.0)
+def _unproved(on_grid: Callable[[float], Integral], spacing: float) -> Integral:
+    """For a function without bounds. One grid that met many features may have missed others."""
+    first = on_grid(spacing)
+    if first.rough_panels <= _FEW_FEATURES:
+        return first
+    second = on_grid(spacing * _OTHER_GRID)
+    gap = np.abs(first.value - second.value)
+    if (gap > 3 * (first.error + second.error) + 1e-9 * first.mass).any():
+        raise OutOfReachError("it cannot be read, and has features too narrow for quadrature")
+    return evolve(first, error=first.error + gap)
 
 
 def trusted(integral: Integral) -> Integral:

@@ -87,16 +87,50 @@ def _require_positive(shape: Real, reaches_zero: bool) -> None:
         raise OutOfReachError(NO_RULE)
 
 
+def _of_logarithm(
+    form: StandardIntegral, shift: Real, shapes: list[tuple[Real, int]], slope: Real = ONE
+) -> Real:
+    """The mean of the form's power of a logarithm, under the law that the rest of it tilts to.
+
+    The logarithm is `shift` plus `slope` times a signed sum of logarithms of gamma variables, and
+    its cumulants are those of polygamma functions at these shapes.
+    """
+    if form.logs is None:
+        return ONE
+    if form.interval != Interval() or not all(each.known for each in (shift, *dict(shapes))):
+        raise OutOfReachError(NO_RULE)
+    cumulants, moments = [], [ONE]
+    for order in range(form.logs[2]):
+        parts = (Real("polygamma", real(order), shape) * sign for shape, sign in shapes)
+        cumulants.append(total(parts) * slope ** (order + 1) + (ZERO if order else shift))
+        ways = (math.comb(order, k) for k in range(order + 1))
+        moments.append(
+            total(map(product, zip(map(real, ways), cumulants, moments[::-1], strict=True)))
+        )
+    return moments[-1]
+
+
+def _log_scale(form: StandardIntegral, scale: Real) -> Real:
+    """The logarithm in the form, which must be of a multiple of x, at x = `scale`."""
+    if form.logs is None:
+        return ZERO
+    if form.logs[0] != ZERO or (form.logs[1] * scale).sign != 1:
+        raise OutOfReachError(NO_RULE)
+    return reals.log(form.logs[1] * scale)
+
+
 def _gamma(form: StandardIntegral, shape: Real, scale: Real) -> Real:
-    form.only("rate")
+    form.only("rate", "logs")
     raised, decay, interval = shape + form.power, 1 / scale - form.rate, form.interval
+    shift = _log_scale(form, ONE)
     _require_positive(raised, interval.low is None)
     if decay.is_complex:
-        if interval != Interval() or not decay.known or decay.value.real <= 0:
+        if form.logs or interval != Interval() or not decay.known or decay.value.real <= 0:
             raise OutOfReachError(NO_RULE)
     elif decay.sign != 1:
         if interval.high is None and decay.sign is not None:
             raise DivergenceError(TOO_HEAVY)
+        form.only("rate")
         low, high = interval.ends
         if high is None:
             raise OutOfReachError("whether it exists depends on the other inputs")
@@ -105,14 +139,18 @@ def _gamma(form: StandardIntegral, shape: Real, scale: Real) -> Real:
             gamma(shape) * scale**shape
         )
     whole = rising(shape, form.power) * scale**form.power / (decay * scale) ** raised
+    if form.logs:
+        whole *= _of_logarithm(form, shift - reals.log(decay), [(raised, 1)])
     return whole * _gamma_share(raised, interval, lambda x: x * decay)
 
 
 def _weibull(form: StandardIntegral, shape: Real, scale: Real) -> Real:
-    form.only()
+    form.only("logs")
     raised = 1 + form.power / shape
+    shift = _log_scale(form, scale)
     _require_positive(raised, form.interval.low is None)
     share = _gamma_share(raised, form.interval, lambda x: (x / scale) ** shape)
+    share *= _of_logarithm(form, shift, [(raised, 1)], 1 / shape)
     return scale**form.power * gamma(raised) * share
 
 
@@ -130,14 +168,20 @@ def _beta_below(a: Real, b: Real, x: Real) -> Real:
 
 
 def _beta(form: StandardIntegral, a: Real, b: Real) -> Real:
-    form.only("binomial")
+    form.only("binomial", "logs")
     offset, slope, n, q = form.binomial or (ONE, -ONE, ONE, ZERO)
     if n != ONE or offset.sign != 1 or offset + slope != ZERO:
         raise OutOfReachError(NO_RULE)
     first, second = a + form.power, b + q
-    _require_positive(first, form.interval.low is None)
-    _require_positive(second, form.interval.high is None)
+    # A logarithm that is zero at a pole can make up for it.
+    _require_positive(first, form.interval.low is None and not form.logs)
+    _require_positive(second, form.interval.high is None and not form.logs)
     whole = offset**q * rising(a, form.power) * rising(b, q) / rising(a + b, form.power + q)
+    if form.logs and form.logs[0].sign == 1 and form.logs[0] + form.logs[1] == ZERO:
+        shift, side = reals.log(form.logs[0]), second
+    else:
+        shift, side = _log_scale(form, ONE), first
+    whole *= _of_logarithm(form, shift, [(side, 1), (first + second, -1)])
     return whole * form.interval.probability(
         lambda x: _beta_below(first, second, x),
         lambda x: _beta_below(second, first, 1 - x),

@@ -18,6 +18,7 @@ from mcdsl._exact.quadrature import numeric
 from mcdsl._exact.quadrature.axes import axis_of
 from mcdsl._exact.rules import partial_moments
 from mcdsl._exact.rules.gaussian import GaussianTerm
+from mcdsl._exact.rules.ranks import with_lower_powers
 from mcdsl._exact.rules.tails import refuse_explosion
 from mcdsl._exact.rules.term_quadrature import of_term
 from mcdsl._laws import Bernoulli, Binomial, Choice
@@ -122,6 +123,8 @@ class Rules:
         variables = part.variables
         if opened := self.algebra.opened(part):
             return self.of_sum(opened)
+        if lowered := with_lower_powers(part):
+            return self.of_sum(lowered)
         if all(isinstance(each, Gaussian) for each in variables):
             gaussian = GaussianTerm(part, self.algebra.budget)
             number = gaussian.mean()

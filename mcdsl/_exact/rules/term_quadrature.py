@@ -25,7 +25,8 @@ def of_term(
     others = [each for each in term.variables if not isinstance(each, Gaussian)]
     if len(others) > MOST_AXES or len(gaussians) > 16 * MOST_AXES:
         raise OutOfReachError("quadrature cannot cover so many dimensions")
-    if any(dependent(a, b) for a, b in itertools.combinations(others, 2)):
+    pairs = itertools.chain(itertools.combinations(others, 2), itertools.product(others, gaussians))
+    if any(dependent(a, b) for a, b in pairs):
         raise OutOfReachError("it mixes values that depend on each other")
     weights = loadings(rows(gaussians)) if gaussians else np.zeros((0, 0))
     axes = [axis(each.law) for each in others] + [STANDARD_NORMAL] * weights.shape[1]
@@ -49,4 +50,4 @@ def of_term(
         node = build(function, *inputs)
     except UntraceableError as reason:
         raise OutOfReachError(str(reason)) from None
-    return of_node(node, draws, axes, most_points, 1.0)
+    return of_node(node, draws, axes, most_points)

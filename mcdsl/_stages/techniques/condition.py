@@ -149,7 +149,7 @@ def _pilot(
     draws = min(context.budget // _PILOT_SHARE, _MOST_PILOT_DRAWS, _MOST_PILOT_VALUES // width)
     draws = max(draws if conditioned else draws // 4, min(200, context.budget // 4), 1)
     feeds = Sampling.of(plan.inputs.laws).probe(context.generator(name), draws)
-    context.spent += draws
+    context.spend(draws)
     columns = evaluate([*plan.integrand.nodes, *conditioned], feeds)
     table = np.hstack([each.reshape(draws, -1) for each in columns]).astype(float)
     original, other = table[:, : len(boolean)], table[:, len(boolean) :]
