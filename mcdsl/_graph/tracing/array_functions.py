@@ -9,8 +9,9 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from mcdsl._graph.node import constant
 from mcdsl._graph.ops import full, make
+from mcdsl._graph.tracing import spelled_out
 from mcdsl._graph.tracing.pooled import Pooled
-from mcdsl._graph.tracing.stand_in import Traced, batched, elementwise, inner_axes
+from mcdsl._graph.tracing.stand_in import Traced, batched, elementwise, filled, inner_axes
 from mcdsl._graph.tracing.state import AcrossDrawsError, UntraceableError
 from mcdsl._types import Function
 
@@ -79,15 +80,17 @@ def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None) -> Any:
     return a
 
 
-def _join(name: str, arrays: Sequence[Any], axis: int = 0) -> Traced:
+def _join(name: str, arrays: Sequence[Any], axis: int = 0) -> Any:
     nodes = batched(arrays)
     axis %= len(nodes[0].shape) + 1 + (name == "stack")
+    if axis == 0 and name == "stack" and not nodes[0].shape:
+        return Traced(make(name, *nodes, axis=1)).T
     if axis == 0:
         raise UntraceableError("it joins arrays along the first axis")
     return Traced(make(name, *nodes, axis=axis))
 
 
-def _column_stack(tup: Sequence[Any]) -> Traced:
+def _column_stack(tup: Sequence[Any]) -> Any:
     return _join("concatenate", [a[:, None] if np.ndim(a) == 1 else a for a in tup], axis=1)
 
 
@@ -111,15 +114,15 @@ def _swapaxes(a: Traced, axis1: int, axis2: int) -> Traced:
 
 
 def _full_like(a: Traced, fill_value: Any, dtype: Any = None) -> Traced:
-    return Traced(full(a.node, np.array(fill_value).astype(dtype or a.dtype), a.node.shape))
+    return filled(a, a.shape[1:], fill_value, dtype or a.dtype)
 
 
 def _interp(x: Traced, xp: Any, fp: Any) -> Traced:
     return Traced(make("interp", x.node, constant(xp), constant(fp)))
 
 
-def _take(a: Traced, indices: Any, axis: int | None = None) -> Traced:
-    return a[(slice(None),) * inner_axes(a, axis, "take()", harmless=True) + (indices,)]
+def _take(a: Traced, indices: Any, axis: int | None = None) -> Any:
+    return a[(slice(None),) * inner_axes(a, axis, "take()", harmless=True) + (indices,)].copy()
 
 
 def _polyval(p: Any, x: Any) -> Any:
@@ -189,6 +192,20 @@ _WITHIN_DRAWS: dict[Function, Function] = {
     np.full_like: _full_like,
     np.zeros_like: lambda a, dtype=None: _full_like(a, 0, dtype),
     np.ones_like: lambda a, dtype=None: _full_like(a, 1, dtype),
+    np.empty_like: lambda prototype, dtype=None: _full_like(prototype, 0, dtype),
+    np.vstack: lambda tup: (
+        _join("stack", tup) if np.ndim(tup[0]) == 1 else _join("concatenate", tup)
+    ),
+    np.append: lambda arr, values, axis: _join("concatenate", [arr, values], axis),
+    np.transpose: lambda a: a.T,
+    **{
+        getattr(np, name): getattr(spelled_out, name)
+        for name in ("searchsorted", "digitize", "take_along_axis", "insert", "trapezoid")
+    },
+    np.quantile: spelled_out.quantile,
+    np.percentile: spelled_out.percentile,
+    np.outer: spelled_out.outer,
+    np.einsum: spelled_out.einsum,
     np.interp: _interp,
     np.take: _take,
     np.polyval: _polyval,

@@ -10,10 +10,10 @@ from attrs import evolve
 
 from mcdsl._errors import FunctionError, McdslError, Note
 from mcdsl._graph.node import Node, evaluate, ordered
-from mcdsl._graph.ops import full
 from mcdsl._graph.tracing.agreement import AXIS_ADVICE, agree, mixing, unrepeatable
 from mcdsl._graph.tracing.error_modes import failure
-from mcdsl._graph.tracing.opaque import Call, opaque_nodes, split
+from mcdsl._graph.tracing.graphs import graph_of
+from mcdsl._graph.tracing.opaque import Call, opaque_nodes
 from mcdsl._graph.tracing.parameters import Parameters
 from mcdsl._graph.tracing.soundness import sound_call
 from mcdsl._graph.tracing.state import (
@@ -57,11 +57,13 @@ def capture(function: Any, given: Values, label: str, vectorized: bool | None = 
                 raise unrepeatable(label)
         else:
             try:
-                nodes, results = _traced(call, taken, names, results, label)
+                is_constant = not results[0].ndim
+                nodes, results = graph_of(call, taken, names, results, label)
+                call = evolve(call, is_constant=is_constant)
             except UntraceableError as reason:
                 call, results = _untraced(call, taken, results, label, reason, vectorized)
                 advice = "Given a batch, it catches the error that this causes, and carries on."
-        if nodes is None or not (may_trace() or is_formula):
+        if nodes is None or not (may_trace(function) or is_formula):
             results = [r if r.ndim else np.broadcast_to(r, len(taken.probes[0])) for r in results]
             nodes = opaque_nodes(call, label, taken.nodes, names, results)
         else:
@@ -78,7 +80,7 @@ def capture(function: Any, given: Values, label: str, vectorized: bool | None = 
     unread = (
         {**given.unread, **_unread(parameters, given, nodes, label)} if keywords else given.unread
     )
-    return Values(tuple(nodes), names, tuple(results), far_probes, notes, unread)
+    return Values(tuple(nodes), names, tuple(results), far_probes, notes, unread, call.reason)
 
 
 def _asked_for(
@@ -148,51 +150,6 @@ def _needs_one_number(error: Exception) -> bool:
     return "ambiguous" in str(error) or "scalar" in str(error)
 
 
-def _traced(
-    call: Call, given: Values, names: Any, results: list[Array], label: str
-) -> tuple[list[Node], list[Array]]:
-    """The function's graph, and its values on the probes. Raises UntraceableError for none."""
-    shapes = [node.shape for node in given.nodes] + [result.shape[1:] for result in results]
-    probes = dict(zip(given.nodes, given.probes, strict=True))
-
-    def graph(tracer: Function, draws: int) -> tuple[Any, list[Node]]:
-        try:
-            result = tracer(call.apply, *given.nodes, draws=draws, probes=probes)
-        except Exception as error:
-            raise UntraceableError("it fails on a batch of another length") from error
-        found, parts = split(result, draws)
-        return found, [_node_for(part, given.nodes[0], draws) for part in parts]
-
-    # Two batch lengths: a graph that differs depends on the length, or on chance.
-    first = batch_length(shapes, 13)
-    traced_names, nodes = graph(trace, first)
-    if nodes != graph(trace_again, batch_length(shapes, first + 4))[1]:
-        if nodes != graph(trace_again, first)[1]:
-            raise unrepeatable(label)
-        raise AcrossDrawsError("it depends on the length of the batch")
-    try:
-        computed = evaluate(nodes, probes)
-    except (KeyError, IndexError, ValueError) as error:
-        raise UntraceableError("its graph fails on real draws") from error
-    if traced_names != names or not agree(computed, results):
-        raise UntraceableError("its graph gives other values than it does")
-    return nodes, computed
-
-
-def _node_for(part: Any, like: Node, draws: int) -> Node:
-    if isinstance(part, Traced):
-        return part.node
-    try:
-        fixed = np.asarray(part)
-    except ValueError:
-        fixed = np.asarray(None)
-    if fixed.dtype.kind not in "biuf" or (fixed.ndim and len(fixed) != draws):
-        raise UntraceableError("it returns something other than a batch of numbers")
-    if fixed.ndim and not (fixed == fixed[:1]).all():
-        raise AcrossDrawsError("it gives other values for each place in the batch")
-    return full(like, fixed[0] if fixed.ndim else fixed)
-
-
 def _untraced(
     call: Call,
     given: Values,
@@ -224,7 +181,9 @@ def formula(function: Function, label: str, *args: Node) -> Node:
     try:
         with recording():
             probes = dict(zip(args, examples, strict=True))
-            result = trace(function, *args, probes=probes) if may_trace() or is_ours else None
+            result = (
+                trace(function, *args, probes=probes) if may_trace(function) or is_ours else None
+            )
             if isinstance(result, Traced) and sys.gettrace() is not None:
                 # The only call that a debugger or a coverage tool would see.
                 trace_again(function, *args, probes=probes)

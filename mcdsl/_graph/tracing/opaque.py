@@ -1,11 +1,10 @@
 """Calling a user's function as it is, and reading what it returns."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from attrs import define, frozen
+from attrs import define, field, frozen
 
 from mcdsl._errors import FunctionError, McdslError
 from mcdsl._graph.node import Node, Op
@@ -23,6 +22,7 @@ _MOST_DRAWS = 2**15
 _MOST_LOOPED_DRAWS = 512
 _IMMUTABLE = frozenset({float, int, bool, str, np.float64, np.bool_, np.int64})
 _SMALL_BATCH = 32
+_BATCHES_WATCHED_FOR_RECORDS = 64
 _RECOMPUTED_DRAWS = 7
 # Wider than on the probes: a large batch iterates for longer, and BLAS sums it in another order.
 _TOLERANCE = 1e-4
@@ -75,6 +75,7 @@ class Call:
     Attributes:
         most_draws: the most that it gets at once, where it makes far wider arrays than it returns.
         reason: why it was not traced.
+        is_constant: whether its trace showed that it returns one number for the whole batch.
     """
 
     function: Function
@@ -82,6 +83,7 @@ class Call:
     looped: bool
     most_draws: int | None = None
     reason: str = ""
+    is_constant: bool = False
 
     def __call__(self, *arrays: Array) -> tuple[tuple[Any, ...] | None, list[Array]]:
         draws = len(arrays[0])
@@ -121,24 +123,49 @@ class Call:
 
 
 @define(eq=False)
+class _Covered:
+    """The longest batch so far, and the least and the greatest value of each argument."""
+
+    draws: int = _SMALL_BATCH // 2
+    batches: int = 0
+    extremes: list[float] = field(factory=list)
+
+    def grows(self, draws: int, arrays: Sequence[Array]) -> bool:
+        """Whether a batch is far longer, or holds a record, which might tip a test of `x.min()`."""
+        if draws <= _SMALL_BATCH:
+            return False
+        is_new = draws > 2 * self.draws
+        self.draws, self.batches = draws if is_new else self.draws, self.batches + 1
+        if self.batches <= _BATCHES_WATCHED_FOR_RECORDS:
+            real = [each for each in arrays if each.size and each.dtype.kind in "iuf"]
+            seen = [end for each in real for end in (-float(each.min()), float(each.max()))]
+            extremes = list(map(max, self.extremes or seen, seen))
+            is_new, self.extremes = is_new or extremes != self.extremes, extremes
+        return is_new
+
+
+@define(eq=False)
 class _Checked:
     """An opaque node's function: every batch must come back as the first one did.
 
     Attributes:
-        unmixed_draws: the longest batch in which it was seen to keep draws apart.
+        covered: the batches in which it was seen to keep draws apart, if it could mix them.
     """
 
     call: Call
     label: str
     names: tuple[Any, ...] | None
     forms: tuple[tuple[Shape, np.dtype[Any]], ...]
-    unmixed_draws: float
+    covered: _Covered | None
+
+    @property
+    def reason(self) -> str:
+        return self.call.reason
 
     def __call__(self, *arrays: Array) -> Any:
         results = self._results(arrays)
         draws = min(len(arrays[0]), self.call.most_draws or _MOST_DRAWS)
-        if draws > 2 * self.unmixed_draws:
-            self.unmixed_draws = draws
+        if self.covered is not None and self.covered.grows(draws, arrays):
             self._require_unmixed(arrays, results)
         return results[0] if len(results) == 1 else tuple(results)
 
@@ -146,23 +173,29 @@ class _Checked:
     def _require_unmixed(self, arrays: Sequence[Array], results: list[Array]) -> None:
         """Recompute a few draws apart from the rest, since some code mixes only large batches."""
         spread = np.linspace(0, len(arrays[0]) - 1, _RECOMPUTED_DRAWS).astype(int)
-        rows = np.union1d(spread, np.array(extreme_rows(results)[:4], int))
-        few = rows_of(arrays, rows)
-        try:
-            apart = self._results(few)
-            # A difference that does not repeat is a race between threads, for the run's audit.
-            differs = not agree(rows_of(results, rows), apart, _TOLERANCE) and all(
-                agree(self._results(arrays), results) and agree(self._results(few), apart)
-                for _ in range(2)
-            )
-        except FunctionError:
-            return
-        if differs:
-            self.unmixed_draws = 0
+        # A draw that tips the whole batch would tip a small one too, so typical ones go alone.
+        groups = (
+            np.setdiff1d(spread, extreme_rows(arrays)),
+            np.array(extreme_rows(results)[:4], int),
+        )
+        if any(len(rows) > 1 and self._differs(arrays, results, rows) for rows in groups):
+            self.covered = _Covered()
             raise mixing(
                 self.label,
                 f"among {len(arrays[0]):,} draws, some get other values than among a few",
             )
+
+    def _differs(self, arrays: Sequence[Array], results: list[Array], rows: Array) -> bool:
+        few = rows_of(arrays, rows)
+        try:
+            apart = self._results(few)
+            # A difference that does not repeat is a race between threads, for the run's audit.
+            return not agree(rows_of(results, rows), apart, _TOLERANCE) and all(
+                agree(self._results(arrays), results) and agree(self._results(few), apart)
+                for _ in range(2)
+            )
+        except FunctionError:
+            return False
 
     def _results(self, arrays: Sequence[Array]) -> list[Array]:
         try:
@@ -179,7 +212,7 @@ class _Checked:
         ]
 
     def _conform(self, part: Array, shape: Shape, dtype: np.dtype[Any], draws: int) -> Array:
-        if part.ndim == 0 and len(self.forms) > 1:
+        if part.ndim == 0 and (len(self.forms) > 1 or self.call.is_constant):
             part = np.broadcast_to(part, (draws,))
         if part.shape != (draws, *shape):
             raise FunctionError(
@@ -204,7 +237,7 @@ def opaque_nodes(
     cannot_mix = call.looped or is_library_code(call.function)
     op = Op(
         "opaque",
-        _Checked(call, label, names, forms, math.inf if cannot_mix else _SMALL_BATCH / 2),
+        _Checked(call, label, names, forms, None if cannot_mix else _Covered()),
         "fresh",
         _LOOP_COST if call.looped else _CALL_COST,
         identity=(function_identity(call.function), call.keywords, call.looped),

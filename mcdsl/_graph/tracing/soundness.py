@@ -24,6 +24,8 @@ from mcdsl._types import Array
 # An iteration that runs until the whole batch has converged differs within its tolerance.
 _TOLERANCE = 1e-6
 _MOST_FAR_DRAWS = 6
+# Far probes come in order of their spread, and this share reaches twice the law's own.
+_PLAUSIBLE_SHARE = 0.2
 
 
 def sound_call(
@@ -134,7 +136,9 @@ def _same_beside(
     """Whether typical draws keep their values beside extreme ones, as a large block has."""
     draws = len(probes[0])
     kept = np.array(list(dict.fromkeys([*extreme_rows(results)[:4], 0, draws // 2, draws - 1])))
-    added = np.array(extreme_rows(far)[:_MOST_FAR_DRAWS], int)
+    # Only such draws as a long run could meet, since a function's work may grow with its input.
+    plausible = rows_of(far, slice(int(len(far[0]) * _PLAUSIBLE_SHARE)))
+    added = np.array(extreme_rows(plausible)[:_MOST_FAR_DRAWS], int)
     joined = [
         np.concatenate([near[kept], out[added]]) for near, out in zip(probes, far, strict=True)
     ]

@@ -1,8 +1,9 @@
 """The array stand-in that records numpy calls as graph nodes."""
 
 import sys
-from collections.abc import Iterator, Sequence
-from typing import Any, NoReturn
+import weakref
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -11,7 +12,9 @@ from mcdsl._graph.node import Node, Op, constant
 from mcdsl._graph.ops import full, make, ufunc_op
 from mcdsl._graph.tracing.error_modes import heeds_errors
 from mcdsl._graph.tracing.frames import author
+from mcdsl._graph.tracing.memory import Memory
 from mcdsl._graph.tracing.pooled import Pooled
+from mcdsl._graph.tracing.selection import Masked, chosen, picked
 from mcdsl._graph.tracing.state import (
     LIBRARY_DRAWS,
     AcrossDrawsError,
@@ -20,7 +23,8 @@ from mcdsl._graph.tracing.state import (
     active_trace,
     excuse_dispatch,
 )
-from mcdsl._types import Function, Shape
+from mcdsl._graph.tracing.transposed import Transposed
+from mcdsl._types import Array, Function, Shape
 
 _MOST_NODES = 20_000
 _REDUCTIONS: dict[str, Function] = {
@@ -41,7 +45,7 @@ _METHODS = frozenset(
 def node_of(operand: Any) -> Node:
     if isinstance(operand, Traced):
         return operand.node
-    if isinstance(operand, Transposed) or np.ma.isMaskedArray(operand):
+    if isinstance(operand, Transposed | Masked) or np.ma.isMaskedArray(operand):
         raise UntraceableError("the graph holds only plain arrays with draws on the first axis")
     return constant(operand)
 
@@ -94,31 +98,52 @@ class Traced(StandIn, NDArrayOperatorsMixin):
 
     def __init__(self, node: Node) -> None:
         state = active_trace()
-        state.nodes += 1
-        if state.nodes > _MOST_NODES and state.draws != LIBRARY_DRAWS:
+        state.made.append(weakref.ref(self))
+        if len(state.made) > _MOST_NODES and state.draws != LIBRARY_DRAWS:
             raise UntraceableError("the graph would be too large")
-        self.node = node
+        self._node = node
         self.shape: Shape = (state.draws, *node.shape)
         self.ndim = len(self.shape)
         self.size = state.draws * node.size
         self.dtype = node.dtype
-        self.shares_memory = False
+        self._memory: Memory | None = None
+        self._version = 0
+
+    @property
+    def node(self) -> Node:
+        """What it holds at present."""
+        if self._memory is not None and self._version != self._memory.version:
+            self._node, self._version = self._memory.read(self._cells), self._memory.version
+        return self._node
+
+    def _shared(self) -> Memory:
+        if self._memory is None:
+            self._memory = Memory(self._node)
+            self._cells: Array = self._memory.cells
+        return self._memory
 
     def view_of(self, node: Node) -> "Traced":
+        """An array that numpy might make as a view of this, so that neither may be written to."""
         view = Traced(node)
-        self.shares_memory = view.shares_memory = True
+        self._shared().is_sealed = view._shared().is_sealed = True
         return view
 
     def _overwrite(self, result: "Traced") -> "Traced":
-        if self.shares_memory or result.shape != self.shape:
-            raise UntraceableError("it writes to an array that shares memory with another")
-        self.node = result.astype(self.dtype).node
+        if result.shape != self.shape:
+            raise UntraceableError("it writes to an array of another shape")
+        node = result.astype(self.dtype).node
+        if self._memory is not None:
+            self._memory.write(self._cells, node)
+            self._version = self._memory.version
+        self._node = node
         return self
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         (out,) = options.pop("out", (None,))
         name = ufunc.__name__
         excuse_dispatch(sys._getframe(1))
+        if any(type(each) in (Transposed, Masked) for each in (*inputs, out)):
+            return NotImplemented
         _require_errors_ignored(ufunc)
         if method == "reduce" and name in _REDUCTIONS:
             result = _REDUCTIONS[name](inputs[0], **{"axis": 0, **options})
@@ -141,10 +166,12 @@ class Traced(StandIn, NDArrayOperatorsMixin):
 
     def __array_function__(self, function: Function, types: Any, args: Any, options: Any) -> Any:
         excuse_dispatch(sys._getframe(1))
+        if Transposed in types or Masked in types:
+            return NotImplemented
         _require_errors_ignored(function)
         handlers = active_trace().handlers
         if function not in handlers:
-            raise UntraceableError(f"np.{function.__name__} is not traced")
+            raise UntraceableError(f"{function.__module__}.{function.__name__} is not traced")
         try:
             return handlers[function](*args, **options)
         except (TypeError, AttributeError) as error:
@@ -158,10 +185,43 @@ class Traced(StandIn, NDArrayOperatorsMixin):
             raise AttributeError(name)
         raise UntraceableError(f".{name} is not traced")
 
-    def __getitem__(self, key: Any) -> "Traced":
+    def __getitem__(self, key: Any) -> Any:
         key = key if isinstance(key, tuple) else (key,)
-        if any(isinstance(part, Traced) for part in key):
-            raise UntraceableError("it indexes by values of the draw")
+        if any(isinstance(part, StandIn) for part in key):
+            if (choice := self._choice(key)) is not None:
+                return picked(self, choice)
+            return Masked(self._under_mask(key).copy(), key[0].node)
+        key, memory = self._fixed_key(key), self._shared()
+        cells = self._cells[key]
+        is_current = self._version == memory.version
+        part = Traced(make("index", self._node, key=key) if is_current else memory.read(cells))
+        if np.may_share_memory(cells, self._cells):
+            part._memory, part._cells, part._version = memory, cells, memory.version
+        return part
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        key = key if isinstance(key, tuple) else (key,)
+        if not any(isinstance(part, StandIn) for part in key):
+            memory = self._shared()
+            cells = self._cells[self._fixed_key(key)]
+            if not isinstance(value, Traced):
+                fixed = without_batch_axis(np.asarray(node_of(value).value), cells.ndim)
+                fixed = fixed[0] if fixed.ndim == cells.ndim else fixed
+                value = Traced(full(self._node, fixed.astype(self.dtype)))
+            elif value.ndim != cells.ndim:
+                raise AcrossDrawsError("it broadcasts the axis of draws against another axis")
+            memory.write(cells, value.astype(self.dtype).node)
+        elif (choice := self._choice(key)) is not None:
+            value = value[:, None] if np.ndim(value) else value
+            self._overwrite(elementwise("where", choice, value, self))
+        else:
+            target, mask = self._under_mask(key), key[0]
+            value = Masked(target, mask.node).unmasked(value)
+            if target.ndim > mask.ndim:
+                mask = mask[(..., *[None] * (target.ndim - mask.ndim))]
+            target._overwrite(elementwise("where", mask, value, target))
+
+    def _fixed_key(self, key: tuple[Any, ...]) -> tuple[Any, ...]:
         key = tuple(np.array(p) if isinstance(p, list | tuple | np.ndarray) else p for p in key)
         if key and key[0] is Ellipsis:
             used = sum(p.ndim if _is_mask(p) else p is not None for p in key[1:])
@@ -170,16 +230,27 @@ class Traced(StandIn, NDArrayOperatorsMixin):
             if key and (key[0] is None or isinstance(key[0], np.ndarray)):
                 raise UntraceableError("it indexes the axis of draws")
             raise AcrossDrawsError("it indexes the first axis, which counts draws")
-        arrays = sum(isinstance(part, np.ndarray) for part in key)
-        if arrays and self.ndim > 3:
+        if any(isinstance(part, np.ndarray) for part in key) and self.ndim > 3:
             raise UntraceableError("an index array could move the axis of draws")
-        return self.view_of(make("index", self.node, key=key))
+        return key
 
-    def __setitem__(self, key: Any, value: Any) -> None:
-        is_mask = isinstance(key, Traced) and key.dtype == bool and key.shape == self.shape
-        if not is_mask or not np.isscalar(value):
-            raise UntraceableError("it assigns to part of an array")
-        self._overwrite(elementwise("where", key, value, self))
+    def _choice(self, key: tuple[Any, ...]) -> Any:
+        """Which column each draw takes, if `key` is `np.arange(len(self)), columns`."""
+        if len(key) == self.ndim == 2 and isinstance(key[1], Traced) and key[1].ndim == 1:
+            rows = key[0]
+            if isinstance(rows, np.ndarray | range) and np.array_equal(rows, range(len(self))):
+                return chosen(key[1], self.shape[1])
+        return None
+
+    def _under_mask(self, key: tuple[Any, ...]) -> Any:
+        """The view from which the mask that starts `key` selects."""
+        mask, *rest = key
+        if isinstance(mask, Traced) and mask.dtype == bool:
+            if mask.shape == self.shape and not rest:
+                return self
+            if mask.ndim == 1 and all(type(part) in (int, np.int64, slice) for part in rest):
+                return self[:, *rest]
+        raise UntraceableError("it indexes by values of the draw")
 
     def astype(self, dtype: Any, copy: bool = True) -> "Traced":
         _require_errors_ignored(np.astype)
@@ -207,41 +278,22 @@ class Traced(StandIn, NDArrayOperatorsMixin):
     def __len__(self) -> int:
         return self.shape[0]
 
-    def _needs_values(self, *args: Any, **options: Any) -> NoReturn:
-        raise UntraceableError("it needs the values of the draws")
-
-    __array__ = __bool__ = __float__ = __int__ = __index__ = __iter__ = _needs_values
-
 
 def _require_errors_ignored(function: Function) -> None:
     if active_trace().is_watched and heeds_errors(function):
         raise UntraceableError("it has an errstate of its own, which a graph would drop")
 
 
+def filled(like: Traced, shape: Shape, value: Any, dtype: Any) -> Traced:
+    """A new array with a batch axis and then `shape`."""
+    if np.dtype(dtype).kind not in "biufc":
+        raise UntraceableError("it makes an array of text or objects")
+    is_number = not isinstance(value, StandIn) and not np.ndim(value)
+    array = Traced(full(like.node, np.array(value if is_number else 0).astype(dtype), shape))
+    if not is_number:
+        array[...] = value
+    return array
+
+
 def _is_mask(part: Any) -> bool:
     return isinstance(part, np.ndarray) and part.dtype == bool
-
-
-class Transposed(StandIn):
-    """`x.T`, for the idioms `a, b = x.T` and `(matrix @ x.T).T`."""
-
-    __array_ufunc__ = None
-
-    def __init__(self, array: Traced) -> None:
-        if array.ndim != 2:
-            raise UntraceableError("it transposes a batch of matrices")
-        self.T = array
-
-    def __getitem__(self, row: int) -> Traced:
-        if not isinstance(row, int):
-            raise UntraceableError("it slices a transposed batch")
-        return self.T[:, row]
-
-    def __iter__(self) -> Iterator[Traced]:
-        return (self[row] for row in range(self.T.shape[1]))
-
-    def __rmatmul__(self, matrix: Any) -> Any:
-        return (self.T @ np.transpose(matrix)).T
-
-    def __array__(self, *args: Any, **options: Any) -> NoReturn:
-        raise UntraceableError("it computes with a transposed batch")

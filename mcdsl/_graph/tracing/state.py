@@ -4,19 +4,22 @@ import contextlib
 import contextvars
 import os
 import sys
+import weakref
 from collections.abc import Iterator, Mapping
 from types import FrameType
-from typing import Any, ClassVar
+from typing import Any, NoReturn
 
 import numpy as np
 from attrs import define, field
 
+from mcdsl._errors import inert
 from mcdsl._graph.node import Node
 from mcdsl._graph.tracing.frames import author
 from mcdsl._types import Array, Function
 
 # A length that no constant in the library's own formulas has.
 LIBRARY_DRAWS = 1_000_000_007
+_LONGEST_REASON = 160
 
 
 class UntraceableError(BaseException):
@@ -34,7 +37,8 @@ class UntraceableError(BaseException):
 
     @property
     def sentence(self) -> str:
-        return f"{self} ({self.place})" if self.place else str(self)
+        reason = " ".join(str(self).split())[:_LONGEST_REASON]
+        return inert(f"{reason} ({self.place})" if self.place else reason)
 
 
 class AcrossDrawsError(UntraceableError):
@@ -63,6 +67,7 @@ class Trace:
         handlers: how each of numpy's array functions is traced.
         is_watched: whether the function may be a user's, and so may void the trace.
         probes: the arguments' values on a few draws, from which reductions across draws are found.
+        made: every stand-in for an array that it has made.
         void: the first reason to think that the function took another way than with arrays.
         type_questions: each instruction that asked for a stand-in's type, with its line.
         pooled: for each leaf that stands for a reduction across draws, that reduction.
@@ -73,7 +78,7 @@ class Trace:
     handlers: Mapping[Function, Function]
     is_watched: bool = False
     probes: Mapping[Node, Array] | None = None
-    nodes: int = 0
+    made: list[weakref.ref[Any]] = field(factory=list)
     reductions: int = 0
     void: UntraceableError | None = None
     type_questions: dict[tuple[FrameType, int], str] = field(factory=dict)
@@ -107,10 +112,12 @@ def _asker(frame: Any) -> Any:
     return frame
 
 
-class StandIn:
-    """What a traced function gets in place of numpy's own values."""
+class Imitation:
+    """Anything that a traced function gets in place of the real thing."""
 
-    imitates: ClassVar[type] = np.ndarray
+
+class StandIn(Imitation):
+    """What a traced function gets in place of values that depend on the draws."""
 
     # `isinstance` reads this before it says no, and so do `singledispatch` and `match`.
     @property  # type: ignore[misc]
@@ -120,12 +127,23 @@ class StandIn:
             return type(self)
         frame = _asker(sys._getframe(1))
         if (asker := author(frame)) == "numpy":
-            return self.imitates
+            return np.ndarray
         if asker != "mcdsl":
             state.type_questions[frame, frame.f_lasti] = place_of(frame)
         return type(self)
 
+    def _needs_values(self, *args: Any, **options: Any) -> NoReturn:
+        raise UntraceableError("it needs the values of the draws")
+
+    __array__: Function = _needs_values
+    __bool__: Function = _needs_values
+    __float__: Function = _needs_values
+    __int__: Function = _needs_values
+    __index__: Function = _needs_values
+    __iter__: Function = _needs_values
+
 
 def excuse_dispatch(caller: FrameType) -> None:
     """Forget the question by which numpy put the arguments of the present call in order."""
-    active_trace().type_questions.pop((caller, caller.f_lasti), None)
+    if (state := current_trace.get()) is not None:
+        state.type_questions.pop((caller, caller.f_lasti), None)

@@ -29,13 +29,17 @@ def trace(
     *args: Any,
     draws: int = LIBRARY_DRAWS,
     probes: Mapping[Node, Array] | None = None,
+    made: list[Any] | None = None,
 ) -> Any:
     """Call `function`, which may be a user's, with each `Node` argument standing in for an array.
 
     Raises UntraceableError if it fails, and wherever it may have told the stand-ins from arrays.
     With `probes` for the arguments, a reduction across draws is followed to where it ends.
+    `made` gets a weak reference to each stand-in.
     """
-    state = Trace(draws, HANDLERS, is_watched=True, probes=probes)
+    state = Trace(
+        draws, HANDLERS, is_watched=True, probes=probes, made=[] if made is None else made
+    )
     token = current_trace.set(state)
     try:
         try:
@@ -66,9 +70,12 @@ def trace_again(
     *args: Any,
     draws: int = LIBRARY_DRAWS,
     probes: Mapping[Node, Array] | None = None,
+    made: list[Any] | None = None,
 ) -> Any:
     """`trace` without its watch, for a function that is known to pass."""
-    token = current_trace.set(Trace(draws, HANDLERS, probes=probes))
+    token = current_trace.set(
+        Trace(draws, HANDLERS, probes=probes, made=[] if made is None else made)
+    )
     try:
         return _applied(function, args)
     finally:

@@ -20,6 +20,7 @@ class Values:
         far_probes: computes each node's values on fixed draws far into the law's tails.
         unread: by name, the named values that were on offer to a function behind these nodes,
             and that it did not read.
+        reason: why the function that gave them was not traced, with its line.
     """
 
     nodes: tuple[Node, ...]
@@ -28,6 +29,7 @@ class Values:
     far_probes: Callable[[], Sequence[Array]]
     notes: tuple[Note, ...] = ()
     unread: Mapping[Any, "Unread"] = field(factory=dict)
+    reason: str = ""
 
 
 @frozen

@@ -8,7 +8,7 @@ from types import CodeType, FrameType
 from typing import Any
 
 from mcdsl._graph.tracing.frames import Listener, author, may_be_about_an_argument
-from mcdsl._graph.tracing.state import StandIn, Trace, UntraceableError, current_trace
+from mcdsl._graph.tracing.state import Imitation, Trace, UntraceableError, current_trace
 
 _ASKERS = frozenset(map(id, (type, hasattr, dir, vars)))
 _LOADS = ("LOAD_FAST", "LOAD_FAST_CHECK", "LOAD_DEREF", "LOAD_GLOBAL")
@@ -45,7 +45,7 @@ def _is_asker(frame: FrameType, name: str) -> bool:
 
 def _may_be_stand_in(frame: FrameType, name: str | None) -> bool:
     return name is None or issubclass(
-        type(frame.f_locals.get(name, frame.f_globals.get(name))), StandIn
+        type(frame.f_locals.get(name, frame.f_globals.get(name))), Imitation
     )
 
 

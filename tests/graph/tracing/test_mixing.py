@@ -17,7 +17,7 @@ def after_a_guard(s):
 
 
 def branches(s):
-    return call(s) if s.min() > 40 else 0 * call(s)
+    return call(s) if s.min() > 55 else 0 * call(s)
 
 
 def in_large_batches(s):
@@ -40,15 +40,24 @@ def in_large_batches(s):
         lambda s: {"value": call(s) * (s.min(axis=0)[-1] > 1e-9)},
         after_a_guard,
         branches,
-        lambda s: call(s) * (float(s.min()) > 40),
-        lambda s: call(s) * (hidden(s).min() > 40),
-        lambda s: call(s) * (hidden(s).max() < 250),
+        lambda s: call(s) * (float(s.min()) > 55),
+        lambda s: call(s) * (hidden(s).min() > 55),
+        lambda s: call(s) * (hidden(s).max() < 200),
         in_large_batches,
+        lambda s: call(s) * (len(s) < 1000),
     ],
 )
 def test_a_reduction_that_reaches_the_output_is_refused(function):
     with pytest.raises(FunctionError, match="mixes draws"):
         (Sample(PATHS) >> Map(function)).run(n=5000, seed=1, workers=1)
+
+
+def test_mixing_that_only_a_later_batch_sets_off_is_refused():
+    computed = captured(lambda z: z * (hidden(z).max() < 9), Normal())[1]
+    z = np.linspace(-3, 3, 1000)
+    np.testing.assert_array_equal(computed(z), z)
+    with pytest.raises(FunctionError, match="mixes draws"):
+        computed(np.append(z, 10))
 
 
 def guard(s):
@@ -117,7 +126,7 @@ def test_a_guard_fires_on_a_rare_draw():
 
 def test_the_checks_add_few_draws_to_a_large_batch():
     sizes = []
-    computed = captured(lambda z: sizes.append(len(z)) or hidden(z), Normal())[1]
+    computed = captured(lambda z: sizes.append(len(hidden(z))) or z, Normal())[1]
     assert sum(sizes) < 120
     sizes.clear()
     for _ in range(3):
