@@ -1,5 +1,6 @@
 """What laws and stages share: they are frozen values that print as the call that built them."""
 
+import functools
 import math
 import numbers
 import sys
@@ -30,6 +31,10 @@ class Value:
 
     _positional: ClassVar[int] = 0
     """How many leading fields `repr` prints without their keyword."""
+    _draw_arguments: ClassVar[int | None] = None
+    """How many arguments it passes to its functions, unless they get the pipeline's inputs."""
+    _drawless: ClassVar[tuple[str, ...]] = ()
+    """The fields that may hold a function of the parameters alone."""
 
     def _arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
         """The positional and keyword arguments that would build this value again."""
@@ -57,7 +62,10 @@ class Value:
     def _bound(self, values: Mapping[str, Any]) -> Self:
         if not self._symbols() & set(values):
             return self
-        args, keywords = _substitute(self._arguments(), values)
+        return self._rebuilt(*substitute(self._arguments(), values))
+
+    def _rebuilt(self, args: tuple[Any, ...], keywords: dict[str, Any]) -> Self:
+        """The same kind of value, from other arguments."""
         return type(self)(*args, **keywords)
 
     def __repr__(self) -> str:
@@ -76,6 +84,37 @@ class Value:
 
     def __hash__(self) -> int:
         return hash((type(self), _identity(self._arguments())))
+
+
+class Filled(functools.partial[Any]):
+    """A user's function with values for some arguments. It is equal to any other such."""
+
+    function: Any
+    values: Mapping[str, Any]
+
+    def __new__(cls, function: Any, /, **values: Any) -> Self:
+        made = super().__new__(cls, function, **values)
+        # `func` and `keywords` take in those of a function that is itself a partial.
+        made.function, made.values = function, values
+        made.__module__ = getattr(function, "__module__", None) or "builtins"
+        return made
+
+    def __reduce__(self) -> Any:
+        return functools.partial(type(self), **self.values), (self.function,)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Filled) and self._content == other._content
+
+    def __hash__(self) -> int:
+        return hash(self._content)
+
+    @property
+    def _content(self) -> Any:
+        return _identity(self.function), tuple(self.values.items())
+
+    def __repr__(self) -> str:
+        listed = ", ".join(f"{name}={spell(each)}" for name, each in self.values.items())
+        return f"partial({spell(self.function)}, {listed})"
 
 
 def is_sympy(thing: object) -> bool:
@@ -139,18 +178,22 @@ def spell(thing: Any) -> str:
         return repr(thing.item())
     if isinstance(thing, Mapping):
         return "{" + ", ".join(f"{spell(key)}: {spell(each)}" for key, each in thing.items()) + "}"
-    if callable(thing) and not is_sympy(thing) and not isinstance(thing, Value):
+    if isinstance(thing, np.vectorize) and isinstance(thing.pyfunc, Filled):
+        return f"np.vectorize({thing.pyfunc!r})"
+    if callable(thing) and not is_sympy(thing) and not isinstance(thing, Value | Filled):
         from mcdsl._function_text import function_text
 
         return inert(function_text(thing))
     return repr(thing)
 
 
-def function_identity(function: Any) -> tuple[int, ...]:
+def function_identity(function: Any) -> tuple[Any, ...]:
     """Tells a function from every other in this process, for as long as it is kept alive."""
     if isinstance(function, MethodType):
         # Each `model.solve` is a new object.
         return id(function.__self__), id(function.__func__)
+    if isinstance(function, Filled):
+        return (*function_identity(function.function), repr(sorted(function.values.items())))
     return (id(function),)
 
 
@@ -162,6 +205,8 @@ def _identity(thing: Any) -> Any:
         return tuple((key, _identity(each)) for key, each in thing.items())
     if isinstance(thing, list | tuple):
         return tuple(_identity(each) for each in thing)
+    if isinstance(thing, np.vectorize) and isinstance(thing.pyfunc, Filled):
+        return thing.pyfunc, _identity(thing.otypes), thing.signature
     try:
         hash(thing)
     except TypeError:
@@ -192,17 +237,18 @@ def _symbol_names(thing: Any) -> Iterator[str]:
         yield from _symbol_names(thing.tolist())
 
 
-def _substitute(thing: Any, values: Mapping[str, Any]) -> Any:
+def substitute(thing: Any, values: Mapping[str, Any]) -> Any:
+    """`thing` with `values` for the sympy symbols of those names."""
     if isinstance(thing, Value):
         return thing._bound(values)
     if is_sympy(thing):
         filled = [symbol for symbol in _parameters(thing) if str(symbol) in values]
         return thing.xreplace({symbol: exact_number(values[str(symbol)]) for symbol in filled})
     if isinstance(thing, Mapping):
-        return {key: _substitute(each, values) for key, each in thing.items()}
+        return {key: substitute(each, values) for key, each in thing.items()}
     if isinstance(thing, list | tuple):
         rebuild: Callable[[Any], Any] = list if isinstance(thing, list) else tuple
-        return rebuild(_substitute(each, values) for each in thing)
+        return rebuild(substitute(each, values) for each in thing)
     if isinstance(thing, np.ndarray) and thing.dtype == object:
-        return _substitute(thing.tolist(), values)
+        return substitute(thing.tolist(), values)
     return thing

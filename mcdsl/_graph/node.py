@@ -28,6 +28,8 @@ class Op:
         partials: for each argument, what it adds to the derivative, as traceable code of its
             tangent, the result and all the arguments; None where it adds nothing.
         loop: the step that it repeats, if it is a time loop.
+        with_loop: makes the operation for another such step.
+        is_parametric: whether it holds a number with a formula over parameters.
     """
 
     name: str
@@ -40,15 +42,18 @@ class Op:
     expansion: Function | None = None
     partials: tuple[Function | None, ...] | None = None
     loop: "Loop | None" = None
+    with_loop: Callable[["Loop"], "Op"] | None = None
+    is_parametric: bool = False
 
 
 class Node:
     """An immutable value in the graph. Equal expressions are equal nodes.
 
     `shape` is that of one draw, without the batch axis. A constant has no batch axis.
+    `is_parametric` tells whether any constant under it has a formula over parameters.
     """
 
-    __slots__ = ("args", "dtype", "key", "op", "params", "shape")
+    __slots__ = ("args", "dtype", "is_parametric", "key", "op", "params", "shape")
 
     def __init__(
         self, op: Op, args: Sequence["Node"], params: Mapping[str, Any], shape: Shape, dtype: Any
@@ -60,8 +65,10 @@ class Node:
         self.dtype: np.dtype[Any] = np.dtype(dtype)
         digest = hashlib.blake2b(digest_size=16)
         digest.update(repr((op.name, op.identity, self.shape, self.dtype.str)).encode())
+        self.is_parametric = op.is_parametric
         for arg in self.args:
             digest.update(arg.key)
+            self.is_parametric |= arg.is_parametric
         for name, param in params.items():
             digest.update(name.encode() + _content(param))
         self.key: bytes = digest.digest()
@@ -147,8 +154,13 @@ def _stored(value: Any = None, name: str = "") -> Any:
     return value
 
 
+def _without_formula(value: Any, formula: bytes) -> Any:
+    return value.plain
+
+
 LEAF = Op("leaf", _stored, "view", cost=0)
 CONSTANT = Op("constant", _stored, "view", cost=0)
+_FOLDED_FORMULA = Op("constant", _without_formula, "view", cost=0, is_parametric=True)
 
 
 def leaf(name: str, shape: Shape = (), dtype: Any = np.float64, role: str = "draw") -> Node:
@@ -157,6 +169,9 @@ def leaf(name: str, shape: Shape = (), dtype: Any = np.float64, role: str = "dra
 
 
 def constant(value: Any) -> Node:
+    if isinstance(formula := getattr(value, "formula", None), Node):
+        params = {"value": value, "formula": formula.key}
+        return Node(_FOLDED_FORMULA, (), params, value.shape, value.dtype)
     # Python numbers stay as they are, because numpy promotes them differently from arrays.
     if not isinstance(value, int | float | complex | np.generic):
         value = np.array(value)

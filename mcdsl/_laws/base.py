@@ -1,7 +1,7 @@
 """What every law offers. A new law overrides the parts that it has."""
 
 import math
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from attrs import frozen
@@ -46,6 +46,8 @@ class Law(Value):
     >>> round(Sample(Rayleigh()).run(n=1e6, seed=1).value, 2)
     1.25
     """
+
+    _draw_arguments: ClassVar[int | None] = 1
 
     @property
     def draw_shape(self) -> Shape:

@@ -42,6 +42,8 @@ class Map(Stage):
         values = capture(self.f, plan.integrand, repr(self), self.vectorized)
         argument = "the draw" if plan.integrand is plan.inputs.draw else "Y"
         step = f"Let Y be {spell(self.f)} of {argument}."
+        if values.reason:
+            step += f" It is called as it is, because {values.reason}."
         return plan.changed(step, values.notes, integrand=values, label=repr(self))
 
     def tune(self, plan: Plan, context: Context) -> Plan:

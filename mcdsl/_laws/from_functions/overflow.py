@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mcdsl._types import Array
+from mcdsl._values import Filled
 
 _NEGLIGIBLE = 1e-16
 _QUIET_ROWS = 8
@@ -15,7 +16,7 @@ _QUIET_ROWS = 8
 
 def overflow_as_nan(function: Any) -> Any:
     """`function`, giving NaN as numpy would where Python's own arithmetic raises."""
-    if not inspect.isfunction(function):
+    if not inspect.isfunction(function.function if isinstance(function, Filled) else function):
         return function
 
     @functools.wraps(function)

@@ -1,6 +1,6 @@
 """The source that draws from laws."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -38,8 +38,8 @@ class Sample(Source):
         self.__attrs_init__(tuple(as_law(law, "Sample") for law in given), names)  # type: ignore[attr-defined]
         self.__dict__["_related"] = related_notes(given, names)
 
-    def _bound(self, values: Mapping[str, Any]) -> Self:
-        bound = super()._bound(values)
+    def _rebuilt(self, args: tuple[Any, ...], keywords: dict[str, Any]) -> Self:
+        bound = super()._rebuilt(args, keywords)
         # Binding builds each law afresh, which hides what they were made from.
         bound.__dict__["_related"] = self.__dict__["_related"]
         return bound

@@ -1,0 +1,150 @@
+"""Users' functions, with values for the arguments that follow the draw."""
+
+import functools
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from mcdsl._errors import FunctionError
+from mcdsl._graph.node import Node, constant, rewrite
+from mcdsl._graph.parameters import is_parametric, plain
+from mcdsl._graph.tracing.opaque import split
+from mcdsl._graph.tracing.parameters import Parameters
+from mcdsl._graph.tracing.state import UntraceableError, active_trace, outside_any_trace
+from mcdsl._graph.tracing.traced import Traced, trace
+from mcdsl._values import Filled, is_sympy
+
+_Parameter = inspect.Parameter
+
+
+def later_arguments(function: Any, count: int, inputs: Collection[str] = ()) -> list[str]:
+    """The arguments that are left when it gets `count` values by position and `inputs` by name."""
+    signature = Parameters.of(function).signature
+    return [
+        each.name
+        for place, each in enumerate(signature.parameters.values() if signature else ())
+        if each.kind is each.KEYWORD_ONLY or (place >= count and _by_position(each))
+        if each.name not in inputs
+    ]
+
+
+def with_values(function: Any, values: Mapping[str, Any]) -> Any:
+    """`function` with values for some of its arguments."""
+    if not isinstance(function, np.vectorize):
+        return BoundFunction(function, **values)
+    # Readers of a function know how np.vectorize casts, so it must stay outermost.
+    return np.vectorize(
+        BoundFunction(function.pyfunc, **values),
+        otypes=function.otypes,
+        excluded=function.excluded,
+        signature=function.signature,
+    )
+
+
+def _by_position(argument: _Parameter) -> bool:
+    return argument.kind <= argument.POSITIONAL_OR_KEYWORD
+
+
+class BoundFunction(Filled):
+    """Looks like a function whose bound arguments come last and have defaults.
+
+    An input that fills one of them, by its name or by its place, comes before the bound value.
+    """
+
+    @functools.cached_property
+    def _own(self) -> list[_Parameter]:
+        return list(inspect.signature(self.function).parameters.values())
+
+    @functools.cached_property
+    def _numbers(self) -> dict[str, Any]:
+        return {name: plain(value) for name, value in self.values.items()}
+
+    @functools.cached_property
+    def __signature__(self) -> inspect.Signature:
+        free = [each for each in self._own if each.name not in self.values]
+        bound = [
+            each.replace(default=self._numbers[each.name])
+            for each in self._own
+            if each.name in self.values
+        ]
+        return inspect.Signature(sorted([*free, *bound], key=lambda each: _rank(each, free)))
+
+    @functools.cached_property
+    def _call_for(self) -> Callable[[int], tuple[list[str], list[str]]]:
+        """For a count of values, the arguments that they fill and those to pass by position."""
+        places = [each for each in self._own if _by_position(each)]
+        free = [each for each in places if each.name not in self.values]
+        needed = sum(each.default is each.empty for each in free)
+        fixed = [each.name for each in places if each.kind is each.POSITIONAL_ONLY]
+
+        @functools.cache
+        def call_for(count: int) -> tuple[list[str], list[str]]:
+            filled = [each.name for each in (free if count <= needed else places)[:count]]
+            return filled, filled if count > len(places) else fixed
+
+        return call_for
+
+    def __call__(self, /, *args: Any, **named: Any) -> Any:
+        holds = any(map(is_parametric, self.values.values()))
+        if holds and any(type(each) is Traced for each in (*args, *named.values())):
+            return self._recording(args, named)
+        return self._called(self._numbers, args, named)
+
+    def _called(self, values: Mapping[str, Any], args: Any, named: Mapping[str, Any]) -> Any:
+        filled, by_position = self._call_for(len(args))
+        given = {**values, **dict(zip(filled, args, strict=False)), **named}
+        if self._open:
+            raise FunctionError(
+                f"{self!r}: {', '.join(self._open)} is unbound. "
+                f"Give it a value with pipeline.bind({self._open[0]}=...)."
+            )
+        leading = [given.pop(name) for name in by_position if name in given]
+        return self.function(*leading, *args[len(filled) :], **given)
+
+    @functools.cached_property
+    def _open(self) -> list[str]:
+        formulas = [each for each in self.values.values() if is_sympy(each)]
+        return sorted({str(symbol) for each in formulas for symbol in each.free_symbols})
+
+    def _recording(self, args: Any, named: Mapping[str, Any]) -> Any:
+        """The traced result, with its formulas if it is what plain numbers give."""
+        given = [each.node if type(each) is Traced else each for each in (*args, *named.values())]
+        state = active_trace()
+        expected = self._called(self._numbers, args, named)
+
+        def call(*each: Any) -> Any:
+            keywords = dict(zip(named, each[len(args) :], strict=True))
+            return self._called(self.values, each[: len(args)], keywords)
+
+        try:
+            with outside_any_trace():
+                result = trace(call, *given, draws=state.draws, probes=state.probes)
+        except UntraceableError:
+            return expected
+        return result if _outline(result) == _outline(expected) else expected
+
+
+def _rank(argument: _Parameter, free: list[_Parameter]) -> tuple[int, bool]:
+    return argument.kind, argument not in free
+
+
+def _outline(result: Any) -> Any:
+    """What tells two results apart, other than their formulas."""
+    if type(result) is Traced:
+        return rewrite([result.node], _as_plain)[0].key
+    if isinstance(result, Mapping | tuple | list):
+        names, parts = split(tuple(result) if isinstance(result, list) else result, None)
+        return names, [_outline(part) for part in parts]
+    return (
+        _as_plain(constant(result)).key
+        if isinstance(result, float | int | np.ndarray)
+        else {id(result)}
+    )
+
+
+def _as_plain(node: Node) -> Node:
+    if not node.is_constant:
+        return node
+    return constant(float(node.value) if isinstance(node.value, float) else plain(node.value))
