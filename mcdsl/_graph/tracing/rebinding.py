@@ -22,6 +22,7 @@ from mcdsl._types import Function
 _MODULES = ("numpy", "scipy", "scipy.stats")
 _BY_ID = {id(real): substitute for real, substitute in SUBSTITUTES.items()}
 _INTROSPECTION = frozenset({"globals", "eval", "exec", "id"})
+_MUTATORS = frozenset({"append", "extend", "add", "update", "setdefault", "put", "write"})
 
 
 class Rebinding:
@@ -144,21 +145,41 @@ def _is_replaced(cell: CellType) -> bool:
 
 @functools.lru_cache(maxsize=1024)
 def _can_have_twin(code: CodeType) -> bool:
-    """Whether it is the user's, sets no outer name or attribute, and compares no identities."""
+    """Whether it is the user's, is not seen to have side effects, and compares no identities.
+
+    A function that logs or counts its draws would fall silent if it were traced.
+    """
     if author_of(code.co_filename) != "user":
         return False
     for each in _with_inner(code):
-        if not _INTROSPECTION.isdisjoint(each.co_names):
+        steps = list(dis.get_instructions(each))
+        if not _INTROSPECTION.isdisjoint(each.co_names) or any(
+            _has_effect(steps[place : place + 3], code) for place in range(len(steps) - 1)
+        ):
             return False
-        for before, step in itertools.pairwise(dis.get_instructions(each)):
-            is_outer = step.opname.endswith("_GLOBAL") or step.argval in code.co_freevars
-            if step.opname.startswith(("STORE_", "DELETE_")) and is_outer:
-                return False
-            if step.opname == "STORE_ATTR":
-                return False
+        for before, step in itertools.pairwise(steps):
             if step.opname == "IS_OP" and before.opname != "LOAD_CONST":
                 return False
     return True
+
+
+def _has_effect(steps: list[dis.Instruction], outermost: CodeType) -> bool:
+    """Whether `steps` begin by setting an attribute, or by changing an outer name or container."""
+    first, second, last = steps[0], steps[1], steps[-1]
+    is_outer = first.opname.endswith("_GLOBAL") or (
+        first.opname.endswith("_DEREF") and first.argval in outermost.co_freevars
+    )
+    if first.opname == "STORE_ATTR" or (is_outer and not first.opname.startswith("LOAD_")):
+        return True
+    if not (is_outer or first.argval == "self") or first.argval in ("np", "numpy"):
+        return False
+    method = second if is_outer else last
+    if method.opname in ("LOAD_ATTR", "LOAD_METHOD") and method.argval in _MUTATORS:
+        return True
+    # `counts[0] += 1` copies the container and the key before it reads them.
+    return second.opname.startswith("LOAD_") and (
+        last.opname == "STORE_SUBSCR" or (last.opname == "COPY" and last.arg == 2)
+    )
 
 
 def _with_inner(code: CodeType) -> Iterator[CodeType]:

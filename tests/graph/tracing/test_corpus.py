@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 from mcdsl import FunctionError, Map, Normal, Sample
 from mcdsl._graph.backends.numpy_code import generate
@@ -92,6 +93,22 @@ def test_what_a_twin_could_get_wrong_on_rare_draws(function):
     np.testing.assert_array_equal(captured(function, LAWS["x"])[1](draws), function(draws.copy()))
 
 
+def test_a_function_that_counts_its_draws_goes_on_counting():
+    sizes, total = [], [0]
+
+    def logs(z):
+        sizes.append(len(z))
+        return np.zeros(len(z)) + norm.cdf(z)
+
+    def counts(z):
+        total[0] += len(z)
+        return norm.cdf(z)
+
+    for function in (logs, counts):
+        (Sample(Normal()) >> Map(function)).run(n=20_000, seed=1, workers=1)
+    assert min(sum(sizes), total[0]) >= 20_000
+
+
 def test_an_index_out_of_range_still_raises():
     table = np.arange(4.0)
     with pytest.raises(FunctionError, match="IndexError"):
@@ -104,7 +121,8 @@ def test_a_work_array_that_was_made_while_tracing_still_works(make):
 
     def function(z):
         if len(cache.get("work", ())) < len(z):
-            cache["work"] = make(z)
+            alias = cache
+            alias["work"] = make(z)
         work = cache["work"][: len(z)]
         return np.square(z, out=work) + 1
 
