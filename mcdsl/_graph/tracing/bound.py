@@ -2,14 +2,15 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from mcdsl._errors import FunctionError
+from mcdsl._errors import ArgumentError, FunctionError, McdslError
 from mcdsl._graph.node import Node, constant, rewrite
 from mcdsl._graph.parameters import is_parametric, plain
+from mcdsl._graph.tracing.error_modes import failure
 from mcdsl._graph.tracing.opaque import split
 from mcdsl._graph.tracing.parameters import Parameters
 from mcdsl._graph.tracing.state import UntraceableError, active_trace, outside_any_trace
@@ -40,6 +41,27 @@ def with_values(function: Any, values: Mapping[str, Any]) -> Any:
         otypes=function.otypes,
         excluded=function.excluded,
         signature=function.signature,
+    )
+
+
+def value_of(given: Any, label: str) -> Any:
+    """`given`, or its result if it is a function of parameters alone."""
+    if not callable(given) or is_sympy(given):
+        return given
+    if unbound := Parameters.of(given).required:
+        raise ArgumentError(_advice(label, unbound))
+    try:
+        return given()
+    except McdslError:
+        raise
+    except Exception as error:
+        raise failure(label, error) from error
+
+
+def _advice(label: str, unbound: Sequence[str]) -> str:
+    return (
+        f"{label}: {', '.join(unbound)} is unbound. "
+        f"Give it a value with pipeline.bind({unbound[0]}=...)."
     )
 
 
@@ -96,10 +118,7 @@ class BoundFunction(Filled):
         filled, by_position = self._call_for(len(args))
         given = {**values, **dict(zip(filled, args, strict=False)), **named}
         if self._open:
-            raise FunctionError(
-                f"{self!r}: {', '.join(self._open)} is unbound. "
-                f"Give it a value with pipeline.bind({self._open[0]}=...)."
-            )
+            raise FunctionError(_advice(repr(self), self._open))
         leading = [given.pop(name) for name in by_position if name in given]
         return self.function(*leading, *args[len(filled) :], **given)
 
