@@ -27,3 +27,8 @@ def for_bias(stderr: Array, bias: Array) -> Array:
     size = np.abs(bias)
     allowance: Array = size * np.nan_to_num(size / (size + stderr / 2))
     return allowance
+
+
+def for_variance(stderr: Array, truer: Array) -> Array:
+    allowance: Array = np.nan_to_num(_USUAL_QUANTILE * (truer - stderr))
+    return allowance

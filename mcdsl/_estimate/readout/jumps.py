@@ -167,11 +167,13 @@ class _Search:
         from scipy.special import ndtri
 
         flat, feeds, start = points.reshape(-1, points.shape[2]), {}, 0
+        # Checks call a function on odd batches, which tells them from a run's blocks.
+        flat = np.pad(flat, ((0, 1 - len(flat) % 2), (0, 0)), "edge")
         for leaf, noise in self.feeds:
             uniform = flat[:, start : start + leaf.size].reshape(-1, *leaf.shape)
             feeds[leaf] = np.array(ndtri(uniform) if noise.kind == "normal" else uniform, order="F")
             start += leaf.size
-        table = np.column_stack(evaluate(self.parts, feeds))
+        table = np.column_stack(evaluate(self.parts, feeds))[: len(points) * (_PIECES + 1)]
         return np.where(np.isfinite(table), table, np.nan).reshape(*points.shape[:2], -1)
 
     def _weights(self, points: Array) -> Array:

@@ -11,7 +11,7 @@ from mcdsl._errors import FunctionError, Note
 from mcdsl._estimate.doubts import is_heavy, is_sparse
 from mcdsl._estimate.reading import Reading
 from mcdsl._estimate.readout import jumps, tails, unseen
-from mcdsl._estimate.readout.allowances import TOLERATED_BIAS, for_bias, for_grain
+from mcdsl._estimate.readout.allowances import TOLERATED_BIAS, for_bias, for_grain, for_variance
 from mcdsl._estimate.readout.controls import apply_controls
 from mcdsl._estimate.readout.no_spread import unshown
 from mcdsl._estimate.readout.regression import EPSILON, least_squares
@@ -34,30 +34,6 @@ def read_mean(subject: Subject, scales: Array | None, moments: Moments) -> Readi
         for check in subject.checks:
             reading = check(subject, observed, reading)
     return reading
-
-
-def read(plan: Any, unit: Any, scales: Array | None, moments: Moments) -> Reading:
-    subject = Subject(
-        label=plan.label,
-        layout=plan.layout,
-        laws=plan.inputs.laws,
-        integrand=tuple(plan.integrand.nodes),
-        controls=plan.controls,
-        stored=unit.controls,
-        points=plan.points,
-        columns=unit.columns,
-        parts=tuple(part.node for part in unit.parts),
-        feeds={feed.leaf: feed.supply for feed in unit.sampling.feeds},
-        images=tuple(image.draws for image in unit.sampling.images),
-        weighted=unit.sampling.weighted,
-        averaged=unit.sampling.combination is None,
-        cost=unit.cost,
-        probe=unit.sampling.probe,
-        plain_std=plan.plain_std,
-        checks=plan.checks,
-        probed=unit.probed,
-    )
-    return read_mean(subject, scales, moments)
 
 
 def correlation_of(covariance: Array) -> Array:
@@ -88,11 +64,10 @@ class _Readout:
         summary, step = self._summary(value, stderr, plain_std, flat)
         summary, tail_notes = self._with_far_tail(summary, flat)
         summary, fit_notes = self._with_overfitting(summary, flat)
-        # What the draws did not show is no reason for two outputs' errors to cancel.
-        shown = np.where(summary.stderr > stderr, summary.stderr * sampled / stderr, sampled)
         summary = self._with_grain(summary, flat, step)
         summary = evolve(summary, bias=summary.bias + self._table_error(summary, plain_std))
-        share = np.clip(np.nan_to_num(shown / summary.stderr, nan=1), 0, 1) * (summary.unseen == 0)
+        # What the draws did not show is no reason for two outputs' errors to cancel.
+        share = np.clip(np.nan_to_num(sampled / summary.stderr, nan=1), 0, 1) * (summary.unseen == 0)
         correlation = correlation_of(controlled.fit.covariance) * np.outer(share, share)
         np.fill_diagonal(correlation, 1)
         coefficients = [controlled.coefficients[:, controlled.columns[c]] for c in subject.controls]
@@ -176,12 +151,13 @@ class _Readout:
         units, total, factor = left_out.T * (self.controlled.fitted.any(axis=1) & ~flat)
         stderr = summary.stderr * np.sqrt(1 + np.maximum(factor - 1, 0) * units / summary.units)
         bias = np.abs(total) / summary.units / self.scales[self.own]
-        summary = evolve(summary, stderr=stderr, bias=summary.bias + for_bias(stderr, bias))
+        allowance = for_bias(stderr, bias) + for_variance(summary.stderr, stderr)
+        summary = evolve(summary, bias=summary.bias + allowance)
         if not (bias > TOLERATED_BIAS * stderr).any():
             return summary, []
         message = (
             f"Fitting the controls on {summary.units:,} units biases the estimate by about "
-            f"{np.nanmax(bias / stderr):.1f} standard errors. Raise n, use fewer or tamer "
+            f"{np.nanmax(bias / summary.stderr):.1f} standard errors. Raise n, use fewer or tamer "
             "controls, or give coefficient='pilot'."
         )
         return summary, [Note("overfitted-controls", message)]

@@ -82,6 +82,8 @@ def _reach(
     below = np.where(blind & (value != 0), guess, below)
     above = np.where(blind & ~at_top, guess, above)
     # Even points can integrate a smooth function down to rounding.
+    for control, own in controlled.columns.items():
+        smooth &= _is_smooth(control.node) | ~controlled.coefficients[:, own].any(axis=1)
     doubtful = doubtful & ~(smooth & ~constant & (subject.points.groups > 1))
     return below * doubtful, above * doubtful
 

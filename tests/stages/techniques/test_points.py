@@ -19,6 +19,7 @@ from mcdsl import (
     Uniform,
 )
 from mcdsl._stages.techniques.points.sobol import _direction_digits
+from mcdsl._stages.techniques.points.sobol_numbers import direction_numbers
 from tests.problems import normals
 from tests.support import assert_agrees, doubts_allowed
 
@@ -146,3 +147,20 @@ def test_turning_the_noise_keeps_its_law():
 def test_bad_designs(build, error, message):
     with pytest.raises(error, match=message):
         build()
+
+
+@pytest.mark.parametrize("dimensions", [1, 3, 600])
+def test_direction_numbers_need_no_private_part_of_scipy(dimensions, monkeypatch):
+    stored, engine = direction_numbers(dimensions, 32), qmc.Sobol
+
+    class Public:
+        def __init__(self, *arguments, **options):
+            self.engine = engine(*arguments, **options)
+
+        def __getattr__(self, name):
+            if name.startswith("_"):
+                raise AttributeError(name)
+            return getattr(self.engine, name)
+
+    monkeypatch.setattr(qmc, "Sobol", Public)
+    np.testing.assert_array_equal(direction_numbers(dimensions, 32), stored)

@@ -71,7 +71,7 @@ def leaves_a_mean(subject: Subject, observed: Observed, reading: Reading) -> Rea
 def _may_lack_a_mean(subject: Subject) -> Array:
     """For each output, whether Hill's estimate from fixed draws leaves room for an index of 1."""
     draws = _COSTLY_DRAWS if subject.is_opaque else _DRAWS
-    draws = max(min(draws, _MOST_VALUES // max(subject.width, subject.columns.total)), 64)
+    draws = max(min(draws, _MOST_VALUES // max(subject.width, subject.columns.total)), 64) | 1
     plain = subject.parts[-len(subject.integrand) :]
     table = np.column_stack(evaluate(plain, subject.probe(fixed_rng(12), draws)))
     sizes = np.nan_to_num(np.abs(table - np.nanmedian(table, axis=0)))

@@ -1,0 +1,122 @@
+"""Even designs can leave all the units of a cell on one side of a jump."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from mcdsl import (
+    Antithetic,
+    Bernoulli,
+    ControlVariate,
+    Delta,
+    Importance,
+    LatinHypercube,
+    Map,
+    Normal,
+    Sample,
+    Sobol,
+    Stratify,
+    Uniform,
+    load,
+)
+from tests.support import FALSE_ALARM, codes, covers, over_seeds
+
+U, N = Sample(Uniform()), 2**14
+# Each replicate's cell at this edge is split 97 to 3, so most runs see one side only.
+EDGE = (700 + 0.03) / 1024
+TRUTH = 1.5 - EDGE
+
+
+def step(u):
+    return u + (u > EDGE)
+
+
+STEP = U >> Map(step)
+HIDDEN = {
+    "Sobol": (STEP >> Sobol(), TRUTH),
+    "Latin": (STEP >> LatinHypercube(), TRUTH),
+    "strata": (STEP >> Stratify(1024), TRUTH),
+    "opaque": (U >> Map(lambda u: step(np.asarray(u))) >> Sobol(), TRUTH),
+    "mirror": (STEP >> Antithetic() >> Stratify(1024), TRUTH),
+    "control": (STEP >> ControlVariate(np.square, mean=1 / 3) >> Sobol(), TRUTH),
+    "a jump in the control": (U >> ControlVariate(step, TRUTH, coefficient=1) >> Sobol(), 0.5),
+    "weights": (
+        Sample(Normal())
+        >> Map(lambda z: z > 1 + stats.norm.ppf(EDGE))
+        >> Importance(Normal(1))
+        >> Sobol(),
+        stats.norm.sf(1 + stats.norm.ppf(EDGE)),
+    ),
+    "ratio": (
+        U >> Map(lambda u: (step(u), u)) >> Delta(lambda a, b: a / b) >> Sobol(),
+        2 * TRUTH,
+    ),
+    "a steep ramp": (
+        U >> Map(lambda u: u + np.clip((u - EDGE) * 1e6 + 0.5, 0, 1)) >> Sobol(),
+        TRUTH,
+    ),
+    "a small jump among twelve inputs": (
+        Sample(Uniform(size=12))
+        >> Map(lambda u: np.asarray(u).sum(axis=-1) - 0.5 * (u[:, 7] > EDGE))
+        >> LatinHypercube(),
+        6 - 0.5 * (1 - EDGE),
+    ),
+    "a rare loss": (
+        Sample(Bernoulli(0.001), Normal()) >> Map(lambda b, z: 100 * b + z) >> Sobol(),
+        0.1,
+    ),
+}
+
+
+@pytest.mark.parametrize("runs", [12, pytest.param(200, marks=pytest.mark.sweep)])
+@pytest.mark.parametrize("name", HIDDEN)
+def test_a_hidden_jump_is_allowed_for(name, runs):
+    pipeline, truth = HIDDEN[name]
+    estimates = over_seeds(pipeline, runs, n=N, workers=1)
+    misses = sum(not covers(each, truth) for each in estimates)
+    assert stats.binom.sf(misses - 1, runs, 0.05) > FALSE_ALARM
+    assert not any("mean-contradicted" in codes(each) for each in estimates)
+
+
+@pytest.mark.parametrize(
+    ("function", "truth"),
+    [
+        (np.exp, math.e - 1),
+        (lambda u: np.exp(np.asarray(u)), math.e - 1),
+        (lambda u: np.abs(u - EDGE), EDGE**2 - EDGE + 0.5),
+        (lambda u: u + (u > 0.25), 1.25),
+    ],
+    ids=["smooth", "opaque", "kinked", "on the edge of a cell"],
+)
+def test_nothing_is_allowed_where_nothing_hides(function, truth):
+    estimate = (U >> Map(function) >> Sobol()).run(n=N, seed=1, workers=1)
+    # A slope s leaves s/√12 of a cell's width in each unit.
+    assert np.ptp(estimate.ci()) / 2 < 2 * 2.13 * math.e / math.sqrt(12) / 1024 / math.sqrt(N)
+    assert abs(estimate.value - truth) < 7 * estimate.stderr
+
+
+def test_the_allowance_is_saved_and_survives_a_tolerance(tmp_path):
+    estimate = (STEP >> Sobol()).run(abs_tol=1e-4, seed=1, workers=1)
+    assert estimate.n >= 3 / 1e-4
+    estimate.save(tmp_path / "run.json")
+    assert load(tmp_path / "run.json").ci() == estimate.ci()
+
+
+def test_an_opaque_function_is_searched_with_a_few_hundred_draws():
+    sizes = []
+
+    def model(u):
+        sizes.append(len(u))
+        return step(np.asarray(u))
+
+    def calls(*stages):
+        sizes.clear()
+        pipeline = U >> Map(model)
+        for stage in stages:
+            pipeline >>= stage
+        pipeline.run(n=N, seed=1, workers=1)
+        return sum(sizes)
+
+    assert 0 < calls(Sobol()) - calls() < 700
