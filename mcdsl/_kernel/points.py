@@ -88,7 +88,7 @@ class Points:
         return None
 
     def cells(self, units: int) -> int:
-        """A number of equal slices of any coordinate that surely hold equally many of the units."""
+        """A number of equal slices, of any coordinate that is placed, whose weights are exact."""
         return 1
 
     def block_size(self, wished: int) -> int:

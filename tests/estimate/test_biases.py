@@ -1,4 +1,4 @@
-"""Errors that no sample variance shows: of Delta, of fits, of tables, and of means that are none."""
+"""Errors that no sample variance shows: of Delta, fits and tables, and means that are none."""
 
 import numpy as np
 import pytest
@@ -54,7 +54,10 @@ BIASED = {
     ("name", "runs"),
     [
         *((name, 10) for name in list(BIASED)[:2]),
-        *(pytest.param(name, 600 if "controls" in name else 100, marks=pytest.mark.sweep) for name in BIASED),
+        *(
+            pytest.param(name, 600 if "controls" in name else 100, marks=pytest.mark.sweep)
+            for name in BIASED
+        ),
     ],
 )
 def test_a_bias_is_allowed_for(name, runs):
@@ -108,7 +111,10 @@ def test_a_mirror_does_not_make_a_mean_exist(pipeline):
     assert estimate.stderr > 0.05
 
 
-@pytest.mark.parametrize("pipeline", [Z >> Map(lambda z: z**3 + z * z), Sample(StudentT(3)) >> Map(lambda t: t + np.cos(t))])
+@pytest.mark.parametrize(
+    "pipeline",
+    [Z >> Map(lambda z: z**3 + z * z), Sample(StudentT(3)) >> Map(lambda t: t + np.cos(t))],
+)
 def test_a_mirror_may_cancel_long_tails_that_have_a_mean(pipeline):
     estimates = over_seeds(pipeline >> Antithetic(), 10, n=2000, workers=1)
     assert not any("no-mean" in codes(each) for each in estimates)
@@ -126,7 +132,8 @@ def test_a_derived_mean_that_the_draws_contradict_is_taken_back(coefficient, mon
 
 
 @pytest.mark.parametrize(
-    ("source", "function"), [(Z, lambda z: np.maximum(z - 3.2, 0)), (Sample(LogNormal(0, 4)), np.abs)]
+    ("source", "function"),
+    [(Z, lambda z: np.maximum(z - 3.2, 0)), (Sample(LogNormal(0, 4)), np.abs)],
 )
 def test_draws_that_miss_a_tail_contradict_no_mean(source, function):
     pipeline = source >> Map(function) >> ControlVariate(function, coefficient=1)

@@ -21,7 +21,7 @@ from mcdsl import (
     Uniform,
     load,
 )
-from tests.support import FALSE_ALARM, codes, covers, over_seeds
+from tests.support import FALSE_ALARM, assert_agrees, codes, covers, over_seeds
 
 U, N = Sample(Uniform()), 2**14
 # Each replicate's cell at this edge is split 97 to 3, so most runs see one side only.
@@ -63,6 +63,18 @@ HIDDEN = {
         >> LatinHypercube(),
         6 - 0.5 * (1 - EDGE),
     ),
+    "a narrow window": (
+        U >> Map(lambda u: u + (np.abs(u - 0.3) < 1e-5)) >> Sobol(),
+        0.5 + 2e-5,
+    ),
+    "a drop that the last stratum does not meet": (
+        U >> Map(lambda u: u - 0.5 * (u > 1 - 2e-5)) >> Stratify(1000),
+        0.5 - 1e-5,
+    ),
+    "a corner": (
+        Sample(Uniform(), Uniform()) >> Map(lambda u, v: u + (u > EDGE) * (v > 0.75)) >> Sobol(),
+        0.5 + (1 - EDGE) / 4,
+    ),
     "a rare loss": (
         Sample(Bernoulli(0.001), Normal()) >> Map(lambda b, z: 100 * b + z) >> Sobol(),
         0.1,
@@ -97,9 +109,15 @@ def test_nothing_is_allowed_where_nothing_hides(function, truth):
     assert abs(estimate.value - truth) < 7 * estimate.stderr
 
 
+def test_a_jump_that_whole_strata_flank_raises_no_doubt():
+    estimate = (U >> Map(lambda u: u > 0.3337) >> Stratify(1000)).run(n=10**4, seed=1, workers=1)
+    assert not codes(estimate)
+    assert 3e-4 < np.ptp(estimate.ci()) / 2 < 5e-4
+
+
 def test_the_allowance_is_saved_and_survives_a_tolerance(tmp_path):
     estimate = (STEP >> Sobol()).run(abs_tol=1e-4, seed=1, workers=1)
-    assert estimate.n >= 3 / 1e-4
+    assert_agrees(estimate, TRUTH)
     estimate.save(tmp_path / "run.json")
     assert load(tmp_path / "run.json").ci() == estimate.ci()
 

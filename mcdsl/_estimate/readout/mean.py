@@ -21,6 +21,7 @@ from mcdsl._kernel.accumulators.moments import Moments
 from mcdsl._types import Array
 
 _TOLERATED_UNSEEN_MASS = 0.5
+_MOST_OF_A_JUMP = 0.9
 
 
 def read_mean(subject: Subject, scales: Array | None, moments: Moments) -> Reading:
@@ -67,7 +68,9 @@ class _Readout:
         summary = self._with_grain(summary, flat, step)
         summary = evolve(summary, bias=summary.bias + self._table_error(summary, plain_std))
         # What the draws did not show is no reason for two outputs' errors to cancel.
-        share = np.clip(np.nan_to_num(sampled / summary.stderr, nan=1), 0, 1) * (summary.unseen == 0)
+        share = np.clip(np.nan_to_num(sampled / summary.stderr, nan=1), 0, 1) * (
+            summary.unseen == 0
+        )
         correlation = correlation_of(controlled.fit.covariance) * np.outer(share, share)
         np.fill_diagonal(correlation, 1)
         coefficients = [controlled.coefficients[:, controlled.columns[c]] for c in subject.controls]
@@ -172,8 +175,16 @@ class _Readout:
             found = jumps.grain(self.subject, self.observed, self.mix, summary.stderr * scale)
             seen = np.broadcast_to(self.pooled.graininess, len(self.scales))[self.own]
             grain = np.where(flat, grain, np.maximum(found, seen * self.uncontrolled) / scale)
-        stderr, allowance = for_grain(summary.stderr, grain)
-        return evolve(summary, stderr=stderr, bias=summary.bias + allowance)
+        stderr, allowance = for_grain(summary.stderr, grain, self.subject.points.replicated)
+        carriers = summary.carriers
+        if self.moments.largest.size and (sparse := is_sparse(summary)).any():
+            # Few units may carry the variance, if it is known how far such a unit lies.
+            # Next to the outermost strata, a step may be the foot of a tail.
+            inner = jumps.in_strata(self.subject, self.observed, self.mix)[2:-2]
+            height = inner.max(axis=0, initial=0)
+            known = height > _MOST_OF_A_JUMP * np.sqrt(self.moments.largest[:, -1])
+            carriers = np.where(sparse & known & (summary.tail == 0), np.inf, carriers)
+        return evolve(summary, stderr=stderr, bias=summary.bias + allowance, carriers=carriers)
 
     def _table_error(self, summary: Summary, plain_std: Array) -> Array:
         """A bound on the bias from drawing through approximate quantile functions."""

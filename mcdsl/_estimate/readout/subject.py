@@ -1,5 +1,6 @@
 """What the read-out needs to know of a plan, and all that it may know."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypeVar
 
@@ -90,7 +91,7 @@ class Subject:
         """How many values the points fill for one unit."""
         return sum(leaf.size for leaf in self.feeds)
 
-    @property
+    @functools.cached_property
     def is_opaque(self) -> bool:
         """Whether a unit calls what may be a costly model."""
         return has_opaque([*self.integrand, *(control.node for control in self.controls)])

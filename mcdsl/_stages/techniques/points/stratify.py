@@ -193,6 +193,9 @@ class Strata(Points):
     def cut(self) -> Cut:
         return Cut(self.place, self.probabilities)
 
+    def cells(self, units: int) -> int:
+        return self.groups if (self.probabilities == self.probabilities[0]).all() else 1
+
     def block_size(self, wished: int) -> int:
         even = len(self._cycle) == self.groups and self.groups <= wished
         return wished - wished % self.groups if even else wished
