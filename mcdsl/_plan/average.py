@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+from attrs import evolve
+
 from mcdsl._errors import ArgumentError
 from mcdsl._estimate.reading import Reading
 from mcdsl._estimate.readout.mean import read_mean
@@ -25,10 +27,10 @@ def estimator_of(plan: Plan) -> Estimator:
 class Average:
     """The estimator that averages one kind of unit."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, is_pilot: bool = False) -> None:
         self.plan = plan
         self.unit = unit_of(plan)
-        self._subject = subject_of(plan, self.unit)
+        self._subject = evolve(subject_of(plan, self.unit), is_pilot=is_pilot)
         self._kernel = lower(plan, self.unit)
         self._last: tuple[Tally, Reading] | None = None
         self.error_is_rough = plan.points.replicated

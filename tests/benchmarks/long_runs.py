@@ -1,7 +1,7 @@
 """Scaling in n, threads and Dask, and the coverage of tolerance runs.
 
 Run `python -m tests.benchmarks.long_runs [scaling | threads | dask [SECONDS] | tasks | upkeep |
-coverage [PROBLEM ...]]`. With no argument it runs them all.
+coverage [PROBLEMS]]`. With no argument it runs them all.
 """
 
 import contextlib
@@ -22,9 +22,10 @@ from mcdsl import GBM, Antithetic, ControlVariate, Map, Sample
 from mcdsl._plan import lowering
 from mcdsl._run.executors.remote import Remote
 from tests.benchmarks.harness import in_new_process, interleaved, report
+from tests.generated.problems import HELD_OUT
+from tests.generated.test_tolerances import FAMILIES, is_doubted, tolerance_runs
 from tests.kinds import CALL, bits, terminal
-from tests.run.test_tolerance import PROBLEMS
-from tests.support import covers, over_seeds
+from tests.support import codes, covers
 
 PIPELINE = CALL >> Antithetic() >> ControlVariate(terminal)
 
@@ -131,15 +132,19 @@ def upkeep():
         report("n = 2^29", interleaved(contestants, rounds=3), ours="none")
 
 
-def coverage(*names):
-    print("\n| Problem | Tolerance | Covered | Median n |\n| --- | --- | ---: | ---: |")
-    for name in names or PROBLEMS:
-        pipeline, truth, tolerance = PROBLEMS[name]
-        estimates = over_seeds(pipeline, 1000, workers=1, **tolerance)
-        covered = np.mean([covers(each, truth) for each in estimates])
-        ((option, size),) = tolerance.items()
-        median = statistics.median_low(each.n for each in estimates)
-        print(f"| {name} | `{option}={size:g}` | {covered:.1%} | {median:,} |", flush=True)
+def coverage(count=250):
+    print("\n| Points | Runs | Covered | Missed with no doubt | Doubted | Met | Median n |")
+    print("| --- | ---: | ---: | ---: | ---: | ---: | ---: |")
+    for family in FAMILIES:
+        runs = list(tolerance_runs(HELD_OUT, family, int(count), repeats=5))
+        for label, is_rare in ((family, False), (f"{family}, rare events", True)):
+            some = [(truth, run) for kind, truth, run in runs if (kind == "rare") == is_rare]
+            held = np.array([covers(run, truth) for truth, run in some])
+            doubted = np.array([is_doubted(run) for _, run in some])
+            met = ["tolerance-not-met" not in codes(run) for _, run in some]
+            shares = [f"{np.mean(each):.1%}" for each in (held, ~held & ~doubted, doubted, met)]
+            median = statistics.median_low(run.n for _, run in some)
+            print(f"| {label} | {len(some):,} | {' | '.join(shares)} | {median:,} |", flush=True)
 
 
 if __name__ == "__main__":

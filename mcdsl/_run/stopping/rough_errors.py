@@ -13,9 +13,9 @@ from mcdsl._estimate.history import Look
 from mcdsl._estimate.intervals import student_quantile
 from mcdsl._estimate.summary import Summary
 
-# Chosen on the tuning set of tests/generated/problems.py.
+# The cheapest pair with which each kind of replicates covered 95% of the tuning set of problems.
 _FASTEST_BELIEVED_RATE = 0.75
-_FACTOR_ON_FIRST_LOOK = 1.3
+_FACTOR_ON_FIRST_LOOK = 1.15
 
 
 def with_look(looks: Sequence[Look], summary: Summary) -> tuple[Look, ...]:
