@@ -145,7 +145,12 @@ class _Problem:
         values += [self._on(mesh.nodes(count), payoff, count) for count in counts[2:]]
         value, error = _extrapolated(np.array(values))
         size = self._on(mesh.nodes(counts[0]), lambda x: np.abs(payoff(x)), counts[0])
-        return value, error + cut_off + _ROUNDING * np.abs(value) + 1e-15, shape, np.abs(size)
+        return (
+            value,
+            error + cut_off + _ROUNDING * np.abs(value) + 1e-15,
+            shape,
+            np.maximum(size, np.abs(value)),
+        )
 
     def _on(self, nodes: Array, payoff: Function, cells: int) -> Array:
         if len(nodes) < 4:

@@ -63,7 +63,7 @@ def test_an_event_that_the_budget_cannot_reach_is_a_doubt(name):
 def test_an_event_is_followed_where_the_budget_allows(name):
     pipeline, truth = SHORT_EVENTS[name]
     with doubts_allowed():
-        estimate = pipeline.run(abs_tol=0.3, n=3e7, seed=1, workers=1)
+        estimate = pipeline.run(abs_tol=0.3, n=4e6, seed=1, workers=1)
     assert_agrees(estimate, truth)
     assert estimate.ci()[0] > 0.55 * truth
 
