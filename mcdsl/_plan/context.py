@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from attrs import define, field
+from attrs import define, evolve, field
 
 from mcdsl._kernel.accumulators.tally import Tally
 from mcdsl._kernel.kernel import Kernel
@@ -104,9 +104,7 @@ class Context:
         stage = self._planning
         found = self.tuned if stage is None else self.findings(stage, self.stages)
         if name not in found:
-            # Version 1 files hold one memory for all the stages.
-            is_inherited = name != "stages" and name in self.tuned
-            found[name] = self.tuned[name] if is_inherited else compute()
+            found[name] = compute()
         return found[name]
 
     def pilot_stream(self, name: str) -> Stream:
@@ -119,6 +117,7 @@ class Context:
     def pilot(self, plan: Plan, evaluations: int, name: str) -> tuple[Average, Tally]:
         """Run `plan` on draws of its own, for about `evaluations` or the least that it needs."""
         term = Average(plan)
+        term._subject = evolve(term._subject, is_pilot=True)
         each = term.evaluations_per_unit
         units = term.units_within(max(evaluations, plan.points.least * each))
         tally = self.run_pilot(term.kernel(), self.pilot_stream(name), units)

@@ -43,11 +43,6 @@ def test_stages_that_use_one_name_keep_their_own_findings():
     assert [(each._recalled, each._pilots) for each in later] == [(1, 0), (2, 0)]
 
 
-def test_a_flat_memory_is_read_by_name():
-    make_plan((SOFT >> (learner := Learner(1))).stages, context_of(tuned={"answer": 7}))
-    assert (learner._recalled, learner._pilots) == (7, 0)
-
-
 def test_auto_hands_on_what_a_stage_of_the_users_learned():
     estimate = (SOFT >> (learner := Learner(1)) >> Auto()).run(n=2**14, seed=1, workers=1)
     assert "Sobol" in estimate.plan

@@ -1,14 +1,16 @@
 """Reading from a graph how far a draw is from making it non-zero."""
 
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from mcdsl._graph.node import Node, ordered
+from mcdsl._graph.node import Node, evaluate, ordered
 from mcdsl._graph.ops import as_float, make
 from mcdsl._graph.tracing.traced import build
 from mcdsl._laws.inputs import Inputs
+from mcdsl._types import Array
 
 _BELOW = ("less", "less_equal")
 _ABOVE = ("greater", "greater_equal")
@@ -19,28 +21,39 @@ _REARRANGED = ("index", "reshape", "transpose")
 _OVER_AN_AXIS = {"any": "min", "sum": "min", "mean": "min", "all": "max", "prod": "max"}
 
 
-def margin_of(node: Node, inputs: Inputs) -> Node | None:
-    """A function that is negative where `node` is true or non-zero, if the graph shows one."""
+class Probed:
+    """Values on the inputs' fixed draws, for a walk that asks for them node after node."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        self._known = dict(zip(inputs.draw.nodes, inputs.draw.probes, strict=True))
+
+    def __call__(self, nodes: Sequence[Node]) -> list[Array]:
+        new = ordered(nodes, stop=self._known)
+        self._known.update(zip(new, evaluate(new, self._known), strict=True))
+        return [self._known[node] for node in nodes]
+
+
+def margins_of(nodes: Sequence[Node], inputs: Inputs) -> list[Node | None]:
+    """For each node, a function that is negative where it is not zero, if the graph shows one."""
+    on_probes = Probed(inputs)
     margins: dict[Node, Node] = {}
 
     def join(function: Any, parts: list[Node]) -> Node:
         if len(parts) == 1:
             return parts[0]
         # The parts may be in different units, so each is measured in its own spread.
-        spreads = [
-            np.nan_to_num(each, posinf=0, neginf=0).std(axis=0) for each in inputs.on_probes(parts)
-        ]
+        spreads = [np.nan_to_num(each, posinf=0, neginf=0).std(axis=0) for each in on_probes(parts)]
         scaled = [
             build(operator.mul, part, 1 / np.where(s > 0, s, 1))
             for part, s in zip(parts, spreads, strict=True)
         ]
         return build(function, *scaled)
 
-    for each in ordered([node]):
+    for each in ordered(nodes):
         found = _own_margin(each, [margins.get(arg) for arg in each.args], join)
         if found is not None and found.shape == each.shape:
             margins[each] = found
-    return margins.get(node)
+    return [margins.get(node) for node in nodes]
 
 
 def _own_margin(node: Node, known: list[Any], join: Any) -> Node | None:

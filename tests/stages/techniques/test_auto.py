@@ -88,7 +88,8 @@ def test_every_evaluation_of_an_opaque_function_is_counted():
     sizes = []
     function = opaque(lambda z: sizes.append(len(z)) or np.tanh(z).prod(axis=1))
     estimate = (normals(3) >> Map(function) >> Auto()).run(n=2**16, seed=1)
-    assert 0 <= sum(sizes) - estimate.n < 1500
+    # The audit repeats a thirty-second of the draws, beside n.
+    assert 0 <= sum(sizes) - estimate.n < 1500 + estimate.n / 32
 
 
 @pytest.mark.parametrize(

@@ -216,7 +216,7 @@ def test_a_given_margin_leads_to_an_event_that_nothing_else_would_find():
 
 @pytest.mark.parametrize(
     ("event", "value", "code"),
-    [(lambda z: z < 5000, 1, "no-spread"), (lambda z: z**2 < -1, 0, "no-hits")],
+    [(lambda z: z < 5000, 1, "no-spread"), (lambda z: np.sin(z) + np.cos(z) > 1.5, 0, "no-hits")],
 )
 def test_a_pilot_that_sees_everything_or_nothing(event, value, code):
     with pytest.warns(ReliabilityWarning, match=code):
@@ -232,4 +232,5 @@ def test_pilots_count_in_n():
 
     estimate = run(Z >> Map(counted) >> Importance(), 50_000)
     assert estimate.n == 50_000
-    assert 0 <= sum(sizes) - estimate.n < 1500
+    # The audit repeats a thirty-second of the draws, beside n.
+    assert 0 <= sum(sizes) - estimate.n < 1500 + estimate.n / 32

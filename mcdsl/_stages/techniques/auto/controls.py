@@ -8,21 +8,24 @@ from typing import Any
 import numpy as np
 
 from mcdsl._errors import MeanError
-from mcdsl._exact import NoMeanError, derive
+from mcdsl._exact import derive, has_no_mean
 from mcdsl._graph.expression import GraphFunction
 from mcdsl._graph.node import Node, cost, has_opaque, leaves, ordered, rewrite
 from mcdsl._graph.ops import as_float, flat, make
 from mcdsl._graph.tracing.traced import build
 from mcdsl._laws.inputs import Inputs
+from mcdsl._plan.context import Context
 from mcdsl._plan.lowering import unit_of
 from mcdsl._plan.plan import Control, Plan
 from mcdsl._stages.techniques.control_variate import ControlVariate
+from mcdsl._stages.techniques.margin import Probed
 
 _MOST_SUBEXPRESSIONS = 12
 _MOST_CANDIDATES = 12
 _MOST_CHOSEN = 4
 _WIDEST = 8
 _LARGEST_GRAPH = 2000
+_MOST_NODES_DERIVED, _SMALL_GRAPH = 2000, 10
 _LEAST_SAVING = 0.8
 _AFFINE = ("add", "subtract", "multiply", "divide", "negative", "astype", "reshape")
 
@@ -57,8 +60,9 @@ def candidates(plan: Plan) -> list[Node]:
     if len(order := ordered(roots)) <= _LARGEST_GRAPH:
         neighbours = [each for each in _neighbours(roots, order, inputs) if each not in roots]
         parts = [node for node in reversed(order) if _is_part(node)][:_MOST_SUBEXPRESSIONS]
+        own = set(order)
         inner = [
-            node for node in reversed(ordered(neighbours)) if _is_part(node) and node not in order
+            node for node in reversed(ordered(neighbours)) if _is_part(node) and node not in own
         ]
         found = [*neighbours, *parts, *inner[:_MOST_SUBEXPRESSIONS]]
     found += _polynomials([leaf for leaf in leaves(roots) if leaf.dtype.kind in "biuf"])
@@ -95,21 +99,21 @@ def _neighbours(roots: list[Node], order: list[Node], inputs: Inputs) -> Iterato
     if "opaque" in names:
         return
     if names & {"mean", "sum", "matmul", "add"}:
-        yield from rewrite(roots, functools.partial(_geometric, inputs))
+        yield from rewrite(roots, functools.partial(_geometric, Probed(inputs)))
     if "exp" in names:
-        yield from rewrite(roots, functools.partial(_linearised, inputs))
+        yield from rewrite(roots, functools.partial(_linearised, Probed(inputs)))
     if names & {"max", "min"}:
         for share in (1, 2 / 3, 1 / 3):
             yield from rewrite(roots, functools.partial(_one_of, share))
 
 
-def _geometric(inputs: Inputs, node: Node) -> Node:
+def _geometric(on_probes: Probed, node: Node) -> Node:
     """A geometric mean in place of an arithmetic one of positive terms."""
     name, args = node.op.name, node.args
     varying = [arg for arg in args if not arg.is_constant]
     if name not in ("mean", "sum", "matmul", "add") or (name == "add" and len(varying) < 2):
         return node
-    values = inputs.on_probes(varying)
+    values = on_probes(varying)
     if not all(each.dtype.kind == "f" and (each > 0).all() for each in values):
         return node
     if name == "add" and not node.shape:
@@ -126,10 +130,10 @@ def _geometric(inputs: Inputs, node: Node) -> Node:
     return node
 
 
-def _linearised(inputs: Inputs, node: Node) -> Node:
+def _linearised(on_probes: Probed, node: Node) -> Node:
     if node.op.name != "exp":
         return node
-    centre = np.round(np.median(inputs.on_probes(node.args)[0]), 1)
+    centre = np.round(np.median(on_probes(node.args)[0]), 1)
     return build(lambda x: float(np.exp(centre)) * (x + float(1 - centre)), node.args[0])
 
 
@@ -152,18 +156,24 @@ def _polynomials(draws: Sequence[Node]) -> Iterator[Node]:
             yield build(lambda x: np.square(x).mean(axis=-1), as_float(flat(draw)))
 
 
-def worthwhile(
-    plan: Plan, nodes: Sequence[Node], rng: np.random.Generator, units: int
-) -> tuple[list[int], int]:
-    """The positions of the candidates that pay for their cost, and the evaluations spent."""
+def worthwhile(plan: Plan, nodes: Sequence[Node], context: Context, units: int) -> list[int]:
+    """The positions of the candidates that pay for their cost."""
     controls: dict[int, Control] = {}
+    room = _MOST_NODES_DERIVED
     for place, node in enumerate(nodes):
-        if len(controls) < _MOST_CANDIDATES and (control := derived(node, plan.inputs)):
-            controls[place] = control
-    if not controls:
-        return [], 0
+        if len(controls) == _MOST_CANDIDATES or context.is_late:
+            break
+        # Large candidates that have no mean must not crowd out the small ones that follow.
+        if (size := len(ordered([node]))) <= max(room, _SMALL_GRAPH):
+            room -= size
+            if control := derived(node, plan.inputs):
+                controls[place] = control
+    if not controls or context.is_late:
+        return []
     unit = unit_of(plan.changed(controls=(*controls.values(), *plan.controls)))
-    table = unit.evaluate(unit.sampling.probe(rng, units))[:, : unit.columns.fitted.stop]
+    table = unit.evaluate(unit.sampling.probe(context.generator("controls"), units))
+    table = table[:, : unit.columns.fitted.stop]
+    context.spend(units * len(unit.sampling.images))
     sizes = np.abs(table).max(axis=0)
     table = np.nan_to_num((table - table.mean(axis=0)) / sizes, posinf=0, neginf=0)
     table[:, np.abs(table).max(axis=0) < 1e-12] = 0
@@ -189,14 +199,6 @@ def worthwhile(
         if not lowest < _LEAST_SAVING * best:
             break
         open_places.remove(place)
-        if _has_variance(nodes[place], plan.inputs):
+        if not has_no_mean(build(np.square, as_float(nodes[place])), plan.inputs, "rules"):
             chosen, best = [*chosen, place], lowest
-    return chosen, units * images
-
-
-def _has_variance(node: Node, inputs: Inputs) -> bool:
-    try:
-        derive(build(np.square, as_float(node)), inputs, "Auto()", "rules")
-    except MeanError as error:
-        return not isinstance(error, NoMeanError)
-    return True
+    return chosen

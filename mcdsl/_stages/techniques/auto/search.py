@@ -23,6 +23,7 @@ from mcdsl._stages.techniques.antithetic.stage import Antithetic
 from mcdsl._stages.techniques.auto import controls
 from mcdsl._stages.techniques.auto.trials import Bench, Trial, sample_of
 from mcdsl._stages.techniques.condition import IntegrateOut
+from mcdsl._stages.techniques.importance.coverage import left_out, missed_mass
 from mcdsl._stages.techniques.importance.stage import Importance
 from mcdsl._stages.techniques.points.directions import FITTED
 from mcdsl._stages.techniques.points.latin_hypercube import LatinHypercube
@@ -36,6 +37,7 @@ _MOST_SPENT = 0.2
 _CLEAR_WIN = 1.3
 _PEAKED = 25.0
 _MOST_INTEGRATIONS_TRIED = 4
+_MOST_INPUTS_TO_INTEGRATE_ONE = 24
 _MOST_WIDENED_DIMENSIONS = 4
 _MOST_LEARNED_DIMENSIONS = 2000
 _SELECTION_UNITS = 2048
@@ -120,6 +122,7 @@ class Search:
         self.phases = {stage.phase for stage in stages}
         self.moves: list[Move] = []
         self.report: list[str] = []
+        self.missed: Json = []
         self.best = self.first = self.bench.run(stages)
         self.limit = context.spent + _MOST_SPENT * context.budget
 
@@ -144,10 +147,17 @@ class Search:
             "moves": [[move.kind, move.detail] for move in self.moves],
             "report": self.report,
             "findings": list(self.best.findings),
+            "missed": [] if self._has("learn") else self.missed,
+            "images": len(self.best.plan.sampling.images),
+            "tunes": self.best.tunes,
         }
 
     def _has(self, *kinds: str) -> bool:
         return any(move.kind in kinds for move in self.moves)
+
+    def _affords(self, trials: int) -> bool:
+        context = self.context
+        return context.spent + trials * self.bench.size <= self.limit and not context.is_late
 
     def _dimensions(self) -> int:
         return sum(law.noise.size for law in sample_of(self.stages).laws if law.noise)
@@ -156,7 +166,7 @@ class Search:
         self, added: Sequence[Move], dropped: Sequence[str] = (), needed: float = _CLEAR_WIN
     ) -> bool:
         """Keep the moves if they beat the best stack, in place of moves of the `dropped` kinds."""
-        if self.context.spent + self.bench.size > self.limit:
+        if not self._affords(1):
             return False
         moves = [*(move for move in self.moves if move.kind not in dropped), *added]
         stages = self.stages
@@ -185,12 +195,14 @@ class Search:
         """Integrate out the one input that helps most. Smoothness helps even points besides."""
         plan, draw = self.best.plan, self.best.plan.inputs.draw
         used = leaves(plan.integrand.nodes)
-        if len(used) < 2 or has_opaque(plan.integrand.nodes):
+        if not 2 <= len(used) <= _MOST_INPUTS_TO_INTEGRATE_ONE or has_opaque(plan.integrand.nodes):
             return
         scalars = [
             place for place, node in enumerate(draw.nodes) if node in used and not node.shape
         ]
         for place in scalars[:_MOST_INTEGRATIONS_TRIED]:
+            if not self._affords(1):
+                return
             try:
                 integrate_out(
                     plan.integrand.nodes, draw.nodes[place], plan.inputs, "Auto()", "rules"
@@ -230,6 +242,9 @@ class Search:
 
     def _try_proposals(self, before: Trial, even: bool) -> None:
         points = [Move("sobol")] if even else []
+        if not before.doubtful and self._misses_mass():
+            self.report.append("Part of the mean lies where plain draws hardly go.")
+            before, self.best = evolve(before, doubtful=True), evolve(self.best, doubtful=True)
         if (
             before.doubtful or before.kurtosis > _PEAKED
         ) and self._dimensions() <= _MOST_LEARNED_DIMENSIONS:
@@ -254,16 +269,22 @@ class Search:
         ):
             self._try([Move("widen")], ["learn"])
 
+    def _misses_mass(self) -> bool:
+        """Whether a search finds a region that neither the trials nor the run would draw."""
+        context, spent = self.context, self.context.spent
+        found = missed_mass(self.best.plan, context)
+        self.limit += context.spent - spent
+        if left_out(found, np.sqrt(self.best.variance / context.budget), context.budget):
+            self.missed = found
+        return bool(self.missed)
+
     def _try_controls(self) -> None:
         plan, context = self.best.plan, self.context
         units = min(_SELECTION_UNITS, self.bench.size // len(plan.sampling.images))
-        if context.spent + 2 * self.bench.size > self.limit or plan.sampling.missed:
+        if not self._affords(2) or plan.sampling.missed:
             return
         with np.errstate(all="ignore"):
-            chosen, spent = controls.worthwhile(
-                plan, controls.candidates(plan), context.generator("controls"), units
-            )
-        context.spend(spent)
+            chosen = controls.worthwhile(plan, controls.candidates(plan), context, units)
         if not chosen:
             self.report.append("No control with a known mean pays for its cost.")
             return

@@ -1,5 +1,6 @@
 """The stage that chooses the others."""
 
+import functools
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -11,6 +12,7 @@ from mcdsl._plan.plan import Plan
 from mcdsl._plan.planning import apply_stage, arrange, make_plan, target_plan
 from mcdsl._stages.techniques.auto import controls
 from mcdsl._stages.techniques.auto.search import SMALLEST_BUDGET, Move, Search, built
+from mcdsl._stages.techniques.importance.coverage import doubt_missed_mass
 from mcdsl._stages.techniques.points.replicates import power_of_two_below
 from mcdsl._stages.techniques.points.sobol import Sobol
 from mcdsl._types import Json
@@ -47,6 +49,9 @@ class Auto(Stage):
         choice = context.remember("auto", lambda: _choose(own, target, context))
         chosen = _chosen_stages(own, choice, target, context)
         plan = make_plan(chosen, context)
+        if missed := choice.get("missed"):
+            check = functools.partial(doubt_missed_mass, "Auto()", missed)
+            plan = plan.changed(checks=(*plan.checks, check))
         tried = "".join(f"\n  {line}" for line in choice["report"])
         if choice["moves"]:
             return plan.changed(f"Auto() compared these with the pipeline as written:{tried}")
@@ -78,6 +83,8 @@ def _choose(stages: Sequence[Stage], target: Plan, context: Context) -> Json:
         )
     if context.budget < SMALLEST_BUDGET:
         return without_trials(f"Pilots need an n of at least {SMALLEST_BUDGET:,}.")
+    if context.is_late:
+        return without_trials("max_seconds leaves no time for pilots.")
     return Search(stages, target, context).run()
 
 
@@ -103,16 +110,16 @@ def _chosen_stages(
     recall()
     for place, stage in enumerate(chosen):
         if isinstance(stage, Sobol) and place >= len(stages):
-            count = context.remember("replicates", lambda: _replicates(chosen, context))
+            count = context.remember("replicates", lambda: _replicates(choice, context))
             chosen[place] = Sobol(count, stage.along)
     return chosen
 
 
-def _replicates(stages: Sequence[Stage], context: Context) -> int:
+def _replicates(choice: Json, context: Context) -> int:
     """As many replicates as fill the budget, since each must hold a power of two of points."""
     if context.goal.is_open_ended:
         return 16
-    units = context.left >> sum(stage.phase == Phase.MIRROR for stage in stages)
-    if any(str(getattr(stage, "coefficient", "")) == "pilot" for stage in stages):
+    units: int = context.left // choice["images"]
+    if choice["tunes"]:
         units = units * 9 // 10
     return max(units // power_of_two_below(max(units // _FEWEST_REPLICATES, 1)), 2)

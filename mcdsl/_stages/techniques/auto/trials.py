@@ -39,6 +39,7 @@ class Trial:
         doubtful: whether too few draws carried the variance for it to be believed.
         kurtosis: how unevenly the variance is spread over draws.
         findings: what each of `stages` learned as it applied, which the run need not learn again.
+        tunes: whether a stage runs a pilot on the finished plan, as the run will too.
     """
 
     stages: tuple[Stage, ...]
@@ -49,6 +50,7 @@ class Trial:
     doubtful: bool
     kurtosis: float
     findings: tuple[Findings, ...]
+    tunes: bool
 
     def gain_over(self, other: "Trial") -> float:
         """How many times sooner this reaches a given error, with the outputs weighted alike."""
@@ -80,7 +82,9 @@ class Bench:
         ordered = arrange([stage for stage in stages if stage.phase != Phase.TARGET], context)
         plan, findings = self._applied(ordered, context)
         # What stages find as they tune belongs to one stack and one budget, and is not kept.
+        spent = context.spent
         plan = finish_plan(plan, [], context)
+        tunes = context.spent > spent
         term, tally = context.pilot(plan, self.size, "trial")
         summary = term.read_mean(tally).summary
         with np.errstate(all="ignore"):
@@ -110,6 +114,7 @@ class Bench:
             ),
             float(tally.units / max(summary.carriers.min(), 1e-9)),
             tuple(findings.get(id(stage), {}) for stage in stages),
+            tunes,
         )
 
     def _applied(

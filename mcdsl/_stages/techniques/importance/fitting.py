@@ -11,6 +11,7 @@ from mcdsl._types import Array
 _MOST_DIMENSIONS_FOR_AXES = 300
 _FEWEST_DIMENSIONS_FOR_A_SCALE = 8
 _SMALLEST_VARIANCE = 1e-12
+_LEAST_LOG_POWER = -14.0
 # Restricting a standard normal to a convex region cannot raise its variance in any direction.
 _VARIANCE_OF_SEPARATE_REGIONS = 1.8
 # Cutting a normal law in two leaves 0.36 of its variance, and a uniform law 0.25.
@@ -23,17 +24,17 @@ def effective_size(weights: Array) -> float:
 
 def tempered(log_weights: Array, wanted: float) -> tuple[Array, bool]:
     """Weights flattened just enough to be worth `wanted` points, and whether they needed none."""
+    from scipy.optimize import brentq
+
     shifted = log_weights - log_weights.max()
-    low, high, power = 0.0, 1.0, 1.0
-    if effective_size(np.exp(shifted)) < wanted:
-        for _ in range(12):
-            middle = math.sqrt(max(low, 1e-6) * high)
-            low, high = (
-                (middle, high)
-                if effective_size(np.exp(middle * shifted)) >= wanted
-                else (low, middle)
-            )
-        power = low
+
+    def surplus(log_power: float) -> float:
+        return math.log(effective_size(np.exp(math.exp(log_power) * shifted)) / wanted)
+
+    power = 1.0
+    if surplus(0) < 0:
+        is_enough = surplus(_LEAST_LOG_POWER) > 0
+        power = math.exp(brentq(surplus, _LEAST_LOG_POWER, 0, xtol=0.005)) if is_enough else 0.0
     weights = np.exp(power * shifted)
     return weights / weights.sum(), power == 1
 

@@ -7,6 +7,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from mcdsl._stages.techniques.importance.plateaus import Plateaus
+from mcdsl._stages.techniques.importance.product import Product
 from mcdsl._types import Array, Json
 
 
@@ -45,13 +46,18 @@ class Gaussian:
 class Mixture:
     """Its methods take points as the columns of an array of shape (dimensions, points).
 
-    The parts' axes must leave out the coordinates that have plateaus.
+    The parts' axes must leave out the coordinates that have plateaus. The `products` have the last
+    of the shares.
     """
 
     def __init__(
-        self, parts: Sequence[Gaussian], shares: Any, plateaus: Plateaus | None = None
+        self,
+        parts: Sequence[Gaussian],
+        shares: Any,
+        plateaus: Plateaus | None = None,
+        products: Sequence[Product] = (),
     ) -> None:
-        self.parts = list(parts)
+        self.parts, self.products = list(parts), list(products)
         self.shares = np.asarray(shares, float) / np.sum(shares)
         self._means = np.array([part.mean for part in parts])
         self._scales = np.array([part.scale for part in parts])
@@ -76,7 +82,7 @@ class Mixture:
         self._constants = -log_volume - np.einsum("ij,ij->i", self._slopes, self._means) / 2
 
     def to_json(self) -> Json:
-        return [
+        saved: list[Json] = [
             {
                 "share": share,
                 "mean": p.mean.tolist(),
@@ -84,8 +90,10 @@ class Mixture:
                 "stds": p.stds.tolist(),
                 "scale": p.scale,
             }
-            for share, p in zip(self.shares.tolist(), self.parts, strict=True)
+            for share, p in zip(self.shares.tolist(), self.parts, strict=False)
         ]
+        tilted = zip(self.shares[len(saved) :].tolist(), self.products, strict=True)
+        return saved + [{"share": share, **product.to_json()} for share, product in tilted]
 
     @classmethod
     def from_json(cls, saved: Json, plateaus: Plateaus | None) -> "Mixture":
@@ -97,8 +105,10 @@ class Mixture:
                 p["scale"],
             )
             for p in saved
+            if "mean" in p
         ]
-        return cls(parts, [p["share"] for p in saved], plateaus)
+        products = [Product.from_json(each) for each in saved[len(parts) :]]
+        return cls(parts, [p["share"] for p in saved], plateaus, products)
 
     def place(self, normals: Array, selector: Array) -> Array:
         """Points of the mixture from standard normals, and a uniform that picks each one's part."""
@@ -113,6 +123,9 @@ class Mixture:
             along = np.dot(self._axes, normals)
             along *= self._stretch.take(chosen, axis=1, mode="clip")
             points += np.dot(self._axes.T, along)
+        for place, product in enumerate(self.products, len(self.parts)):
+            own = np.flatnonzero(chosen == place)
+            points[:, own] = product.place(normals[:, own])
         return points
 
     def sample(self, rng: np.random.Generator, n: int) -> Array:
@@ -134,6 +147,8 @@ class Mixture:
             along = np.dot(self._axes, points)
             along -= self._centres
             ratios += np.dot(self._curvature, np.square(along, out=along))
+        if self.products:
+            return np.vstack([ratios, *(each.log_ratio(points) for each in self.products)])
         return ratios
 
     def log_weight(self, points: Array) -> Array:

@@ -4,7 +4,7 @@ Weighting by a plateau's whole probability, and not by the density at a point in
 that would swamp a problem with many binary inputs.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from attrs import frozen
@@ -60,12 +60,26 @@ class Plateaus:
 
         below, above, inside = (side @ weights for side in self.sides(points))
         low, high = np.maximum(self.low, -_FAR), np.minimum(self.high, _FAR)
-        mean, step = np.zeros(len(points)), _FARTHEST_MEAN / 2
-        for _ in range(16):
+
+        def is_rising(mean: Array) -> Array:
             score = above * hazard(mean - high) - below * hazard(low - mean)
-            score += inside - (1 - below - above) * mean - pull * (mean - earlier)
-            mean, step = mean + step * np.sign(score), step / 2
-        return mean
+            rising: Array = score + inside > (1 - below - above) * mean + pull * (mean - earlier)
+            return rising
+
+        ends = np.full(len(points), _FARTHEST_MEAN)
+        return last_where(is_rising, -ends, ends, 16)
+
+
+def last_where(holds: Callable[[Array], Array], start: Array, stop: Array, steps: int) -> Array:
+    """For many lines at once, how far from `start` towards `stop` something holds.
+
+    scipy's root finders gain nothing on a yes or no, and cost more than these few passes.
+    """
+    for _ in range(steps):
+        middle = (start + stop) / 2
+        held = holds(middle)
+        start, stop = np.where(held, middle, start), np.where(held, stop, middle)
+    return start
 
 
 def _edge(law: Law, side: int) -> Array:
@@ -80,10 +94,7 @@ def _edge(law: Law, side: int) -> Array:
     outer, inner = np.full(size, side * _FAR), np.full(size, -side * _FAR)
     with np.errstate(all="ignore"):
         outermost = draws(outer)[0]
-        for _ in range(_BISECTIONS):
-            middle = (outer + inner) / 2
-            same = draws(middle)[0] == outermost
-            outer, inner = np.where(same, middle, outer), np.where(same, inner, middle)
+        outer = last_where(lambda each: draws(each)[0] == outermost, outer, inner, _BISECTIONS)
         # A value that recurs further in, as in an unsorted Choice, would fool the bisection.
         flat = (draws(np.linspace(outer, side * _USEFUL, 257)) == outermost).all(axis=0)
     return np.where(flat & (np.abs(outer) < _USEFUL), outer, side * np.inf)

@@ -1,130 +1,253 @@
-"""Looking for parts of an event that the mixture misses, since one gives a confident wrong answer.
+"""Looking for mass that a proposal hardly draws, since no statistic of its own draws shows it.
 
-Draws with an inflated spread land in every large part, however its margin behaves on the way.
-Each hit that the mixture would weight heavily is moved to the likeliest point of its own part.
+The search starts from the law and the graph, not from the proposal: along every axis, along the
+graph's leads, and from draws with an inflated spread. A start that the proposal would weight
+heavily climbs to its summit, and draws around the summit measure what lies there.
 """
 
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from attrs import frozen
 
-from mcdsl._stages.techniques.importance.integrand import Batch, NoiseIntegrand
+from mcdsl._stages.techniques.importance.integrand import Batch, Leads, NoiseIntegrand
 from mcdsl._stages.techniques.importance.mixture import Gaussian, Mixture
+from mcdsl._stages.techniques.importance.summits import peak, summit
 from mcdsl._types import Array
 
-_SPREADS = (1.5, 2.2, 3.2, 4.5, 6.5, 10.0)
-_ENOUGH_HITS = 0.04
-_MOST_REGIONS = 256
-_OVERDRAFT = 1.6
-_HEAVY = math.log(30)
+_RADII = (8.0, 4.5, 6.0, 3.0)
+_LEAST_SPREAD, _GREATEST_SPREAD = 1.8, 4.5
+_MOST_WIDE_DRAWS = 1000
+_MEASURING_DRAWS = 48
 _IRRELEVANT = math.log(1e-4)
-_FRUITLESS_DESCENTS = 6
-_GRADIENT_STEPS = 6
-_STEP = 1e-4
-_SHRINKING_ROUNDS = 14
+_HARMLESS_VARIANCE = math.log(0.5)
+_FRUITLESS_CLIMBS = 6
+_CLIMB = 150
+_MOST_FOOTHILLS = 24
+_MOST_NEIGHBOURS, _FEWEST_HEIGHTS = 400, 30
+_MOST_DIMENSIONS_FOR_NEIGHBOURS = 12
+_PEAKED = 1.0
+_MOST_REGIONS_AT_ONCE = 12
+_WORTH_A_PART = math.log(5)
+_HEAVY = math.log(30)
+
+LogWeight = Callable[[Array], Array]
 
 
-def wide_batch(integrand: NoiseIntegrand, reach: float = 0.0) -> tuple[Batch, float]:
-    """Draws at the least spread that hits the event often, and that spread.
+@frozen(eq=False)
+class Region:
+    """Mass that a proposal misses.
 
-    `reach` is how far out the event is known to begin; other parts may lie a little farther.
+    Attributes:
+        log_masses: what each of some draws of `part` adds to the mean of |f|.
+        log_terms: what each of those would add to a run's sum, if the proposal drew it.
     """
-    spreads = [each for each in _SPREADS if each >= (reach + 0.5) / 2] or [_SPREADS[-1]]
-    for spread in spreads[:-1]:
-        normals = integrand.rng.standard_normal((integrand.dimensions, max(integrand.size // 8, 8)))
-        if reach or integrand.evaluate(spread * normals, far=True).hits.mean() >= _ENOUGH_HITS:
-            break
-    else:
-        spread = spreads[-1]
-    normals = integrand.rng.standard_normal((integrand.dimensions, integrand.size))
-    return integrand.evaluate(spread * normals, far=True), spread
+
+    part: Gaussian
+    log_masses: Array
+    log_terms: Array
+
+    @property
+    def log_mass(self) -> float:
+        return float(np.logaddexp.reduce(self.log_masses))
 
 
-def missed_regions(
-    integrand: NoiseIntegrand, wide: Batch, known: Mixture, log_mean: float, reserve: float
-) -> tuple[list[Gaussian], bool]:
-    """Gaussians for the parts that `known` misses, and whether the search got to its end.
+def distance_of(log_probability: float) -> float:
+    """How far out a half-space of this probability begins."""
+    from scipy.special import ndtri_exp
 
-    Args:
-        log_mean: the log of the event's probability as `known` finds it.
-        reserve: the rounds to leave in the budget.
+    return float(-ndtri_exp(min(log_probability, -1.0)))
+
+
+class Explorer:
+    """Searches beside one proposal after another, from the same starts.
+
+    Attributes:
+        is_thorough: whether the last search ended for want of regions, and not of budget.
     """
-    from scipy.special import log_ndtr
 
-    hits = wide.points[:, wide.hits]
-    open_cases = known.log_weight(hits) > log_mean + _HEAVY
-    found: list[Gaussian] = []
-    fruitless, overdrawn = 0, False
-    while open_cases.any() and fruitless < _FRUITLESS_DESCENTS + len(found):
-        if not integrand.affords(reserve) or len(found) == _MOST_REGIONS:
-            if overdrawn or len(found) == _MOST_REGIONS:
-                return found, fruitless > 1
-            # A lost part costs more than a shorter run does.
-            integrand.budget, overdrawn = int(integrand.budget * _OVERDRAFT), True
-            continue
-        # The hit that the mixture explains least is the likeliest to lie in a new part.
-        shares = [*known.shares, *[1 / (len(found) + 1)] * len(found)]
-        mixture = Mixture(known.parts + found, shares, integrand.plateaus)
-        case = int(np.flatnonzero(open_cases)[mixture.log_weight(hits[:, open_cases]).argmax()])
-        nearest = _descend(integrand, hits[:, case])
-        distance = float(np.linalg.norm(nearest))
-        open_cases &= nearest @ hits < distance * (distance - 0.3)
-        open_cases[case] = False
-        log_mass = float(log_ndtr(-distance))
-        is_new = mixture.log_weight(nearest[:, None])[0] > np.logaddexp(log_mean, log_mass) + _HEAVY
-        if is_new and log_mass > log_mean + _IRRELEVANT:
-            found.append(Gaussian.at(nearest))
-            log_mean, fruitless = float(np.logaddexp(log_mean, log_mass)), 0
-        else:
-            fruitless += 1
-    return found, True
+    def __init__(
+        self, integrand: NoiseIntegrand, pilots: Sequence[Batch], distance: float = 0.0
+    ) -> None:
+        """The first of `pilots` was drawn from the law. The mass begins `distance` out."""
+        self.integrand, self.is_thorough = integrand, True
+        size = integrand.dimensions
+        leads = integrand.leads() if integrand.leads else Leads(*np.zeros((2, size, 0)))
+        room = max(min(integrand.size, (integrand.budget - integrand.spent) // 4), 0)
+        rays = np.hstack([leads.directions, np.eye(size, min(size, room))])[:, :room]
+        radii = np.array(_RADII[: max(room // max(rays.shape[1], 1), 1)]) + max(distance - 5, 0)
+        along = [radius * side * rays for radius in radii for side in (1, -1)]
+        aimed = np.hstack([leads.summits, 1.05 * leads.summits, *along])
+        count = max(min(room, _MOST_WIDE_DRAWS), 1)
+        spreads = np.geomspace(_LEAST_SPREAD, max(_GREATEST_SPREAD, 0.8 * distance), count)
+        wide = integrand.rng.standard_normal((size, count)) * spreads
+        # A pilot may have hit a region once, which refitting then lost.
+        lucky = [each.heaviest() for each in pilots]
+        self._starts = Batch.joined([integrand.at(np.hstack([wide, aimed])), *lucky])
+        self._is_wide = np.arange(len(self._starts.values)) < count
+        self._untried = self._starts.hits
+        self._summits: list[Gaussian] = []
+        self._foothills = _foothills(pilots[0])
+        self._visited: list[Array] = []
+
+    def missed(
+        self,
+        log_weight: LogWeight,
+        guide: LogWeight,
+        log_mean: float,
+        most: int = _MOST_REGIONS_AT_ONCE,
+    ) -> list[Region]:
+        """Up to `most` regions that the proposal with this `log_weight` misses.
+
+        Args:
+            guide: also judges the wide starts, which a wide part seems to cover by their length.
+            log_mean: of |f|, as the proposal finds it.
+        """
+        integrand, starts = self.integrand, self._starts
+        cover = _Cover(integrand, log_weight, log_mean)
+        weights = log_weight(starts.points)
+        weights = np.where(self._is_wide, np.maximum(guide(starts.points), weights), weights)
+        # Refitting may have lost a region that an earlier search found.
+        for part in self._summits:
+            if len(cover.found) < most and self._affords_a_climb():
+                cover.adopts(part)
+        fruitless, allowance = 0, integrand.spent + integrand.size
+        self.is_thorough = True
+        for turn in range(len(self._untried)):
+            terms = starts.log_sizes + cover.with_found(weights, starts.points)
+            is_open = self._untried & (terms > cover.log_mean + _HEAVY)
+            is_weary = fruitless >= 2 and integrand.spent > allowance
+            if not is_open.any() or is_weary or fruitless >= _FRUITLESS_CLIMBS + len(cover.found):
+                break
+            if len(cover.found) >= most or not self._affords_a_climb():
+                self.is_thorough = fruitless > 0
+                break
+            # In turn, the start that would add most to the variance, and the least explained one.
+            appeal = terms + starts.log_heights * (turn % 2 == 0)
+            start = int(np.where(is_open, appeal, -np.inf).argmax())
+            part = summit(integrand, starts.points[:, start], cover.appeal)
+            self._close(start, part, starts)
+            if self._is_repeat(part):
+                fruitless += 2
+            elif cover.adopts(part):
+                self._summits.append(part)
+                fruitless, allowance = 0, integrand.spent + integrand.size
+            else:
+                fruitless += 1
+        # The foot of a narrow peak is too low to be weighted heavily, but its slope leads up.
+        while self._foothills.size and self._affords_a_climb() and integrand.spent < allowance:
+            part = peak(
+                integrand.log_heights, self._foothills[:, -1], integrand.budget - integrand.spent
+            )
+            self._foothills = _across_valleys(integrand, self._foothills[:, :-1], part.mean)
+            if part.is_narrow and not self._is_repeat(part) and cover.adopts(part):
+                self._summits.append(part)
+                allowance = integrand.spent + integrand.size
+        return cover.found
+
+    def _affords_a_climb(self) -> bool:
+        integrand = self.integrand
+        return integrand.affords((_CLIMB + 2 * integrand.dimensions) / integrand.size)
+
+    def _is_repeat(self, part: Gaussian) -> bool:
+        near = 0.5 * part.stds.min(initial=1)
+        if any(np.linalg.norm(part.mean - each) < near for each in self._visited):
+            return True
+        self._visited.append(part.mean)
+        return False
+
+    def _close(self, start: int, part: Gaussian, starts: Batch) -> None:
+        """Strike off the starts that would climb to the same summit."""
+        self._untried[start] = False
+        if (distance := float(np.linalg.norm(part.mean))) > 1:
+            is_beyond = part.mean @ starts.points > distance * (distance - 0.5)
+            is_alike = starts.log_sizes < starts.log_sizes[start] + 1
+            self._untried &= ~(is_beyond & is_alike & (not part.is_narrow))
 
 
-def _descend(integrand: NoiseIntegrand, hit: Array) -> Array:
-    """A point on the edge of the hit's part, as near the origin as can be found cheaply."""
-    if integrand.has_margin and (nearest := _by_gradient(integrand, hit)) is not None:
-        return nearest
-    return _by_shrinking(integrand, hit)
+def _foothills(plain: Batch) -> Array:
+    """Draws higher than all their neighbours, the highest last, if the integrand is peaked."""
+    hits = np.flatnonzero(plain.hits)[:_MOST_NEIGHBOURS]
+    points, sizes = plain.points[:, hits], plain.log_sizes[hits]
+    if len(points) > _MOST_DIMENSIONS_FOR_NEIGHBOURS or len(np.unique(sizes)) < _FEWEST_HEIGHTS:
+        return points[:, :0]
+    if sizes.max() - np.median(sizes) < _PEAKED:
+        return points[:, :0]
+    gaps = np.square(points).sum(axis=0) - 2 * points.T @ points
+    near = np.argpartition(gaps, count := 3 + len(points), axis=1)[:, :count]
+    heights = plain.log_heights[hits]
+    tops = np.flatnonzero(sizes >= sizes[near].max(axis=1))
+    return points[:, tops[np.argsort(heights[tops])][-_MOST_FOOTHILLS:]]
 
 
-def _by_gradient(integrand: NoiseIntegrand, point: Array) -> Array | None:
-    """The Hasofer–Lind iteration: go to the nearest point where the linearised margin is 0."""
-    steps = _STEP * np.eye(integrand.dimensions, integrand.dimensions + 1, 1)
-    for _ in range(_GRADIENT_STEPS):
-        margins = integrand.evaluate(point[:, None] + steps, far=True).margins
-        gradient = (margins[1:] - margins[0]) / _STEP
-        if not np.isfinite(gradient).all() or not gradient.any():
-            return None
-        size = np.abs(gradient).max()
-        gradient, margin = gradient / size, margins[0] / size
-        moved: Array = gradient * (gradient @ point - margin) / (gradient @ gradient)
-        distance = np.linalg.norm(moved)
-        if np.linalg.norm(moved - point) < 0.1 * distance:
-            return moved
-        ray = np.linspace(0.7, 1.6, 10)
-        hits = integrand.evaluate(np.outer(moved, ray), far=True).hits
-        if hits[3] != hits[4] or hits[2] != hits[3]:
-            return moved
-        point = moved * ray[hits.argmax()] if hits.any() else moved
-    return None
+def _across_valleys(integrand: NoiseIntegrand, points: Array, top: Array) -> Array:
+    """Those of `points` from which the way to `top` is not uphill throughout."""
+    if not points.size:
+        return points
+    steps = (0, 0.02, 0.25, 0.5, 0.75)
+    ways = np.hstack([points + step * (top[:, None] - points) for step in steps])
+    heights = integrand.log_heights(ways).reshape(len(steps), -1)
+    return points[:, (np.diff(heights, axis=0) < 0).any(axis=0)]
 
 
-def _by_shrinking(integrand: NoiseIntegrand, point: Array) -> Array:
-    """With only hits to go by: try zeroing, scaling and nudging, and keep the nearest hit."""
-    rng, dimensions = integrand.rng, integrand.dimensions
-    for turn in range(_SHRINKING_ROUNDS):
-        length = np.linalg.norm(point)
-        zeroed = point[:, None] * (rng.random((dimensions, 6)) < [0.3, 0.4, 0.5, 0.6, 0.75, 0.9])
-        scaled = np.outer(point, 1 - rng.random(2) * 0.6 * 0.8**turn)
-        nudges = rng.standard_normal((dimensions, 8)) * (
-            length * 0.4 * 0.85**turn / math.sqrt(dimensions)
+class _Cover:
+    """A proposal, with a part for each region found so far."""
+
+    def __init__(self, integrand: NoiseIntegrand, log_weight: LogWeight, log_mean: float) -> None:
+        self.integrand, self.log_weight = integrand, log_weight
+        self.log_mean = log_mean
+        self.found: list[Region] = []
+        self._added: Mixture | None = None
+
+    def with_found(self, log_weights: Array, points: Array) -> Array:
+        if self._added is None:
+            return log_weights
+        joined: Array = -np.logaddexp(-log_weights, -self._added.log_weight(points))
+        return joined
+
+    def appeal(self, points: Array) -> Array:
+        """The log of what each point adds to the variance."""
+        batch = self.integrand.at(points)
+        weights = np.minimum(self.with_found(self.log_weight(points), points), 0)
+        appeal: Array = np.nan_to_num(batch.log_heights + batch.log_sizes + weights, nan=-np.inf)
+        return appeal
+
+    def adopts(self, part: Gaussian) -> bool:
+        """Whether mass that is missed lies at `part`, in which case it is added."""
+        integrand, size = self.integrand, self.integrand.dimensions
+        top = integrand.at(part.mean[:, None])
+        if top.hits[0] and top.log_heights[0] + 2 < self.log_mean + _IRRELEVANT:
+            return False
+        if integrand.plateaus is not None and part.axes[:, integrand.plateaus.rows].any():
+            part = Gaussian.at(part.mean)
+        # A small region needs a narrow part to be hit at all.
+        for tried in (part, *(Gaussian.at(part.mean, each) for each in (0.3, 0.1) * (size < 9))):
+            alone = self._mixture([tried], [1])
+            batch = integrand.at(points := alone.sample(integrand.rng, _MEASURING_DRAWS))
+            if (own := batch.hits & ~(batch.log_sizes < top.log_sizes[0] - 6)).sum() > 2:
+                break
+        points, sizes = points[:, own], batch.log_sizes[own]
+        if not own.any():
+            return False
+        weights = self.log_weight(points)
+        masses = sizes + alone.log_weight(points) - math.log(_MEASURING_DRAWS)
+        terms = sizes + self.with_found(weights, points)
+        # Where even a part of its own would give large terms, as in a corner, those are no news.
+        at_best = masses - np.logaddexp.reduce(masses) + math.log(_MEASURING_DRAWS)
+        heavy = terms > self.log_mean + np.maximum(_HEAVY, at_best + _WORTH_A_PART)
+        missed = float(np.logaddexp.reduce(masses[heavy]))
+        if missed < self.log_mean + _IRRELEVANT or heavy.mean() < 0.25:
+            return False
+        if np.logaddexp.reduce((masses + terms)[heavy]) < 2 * self.log_mean + _HARMLESS_VARIANCE:
+            return False
+        self.found.append(Region(tried, masses[heavy], (sizes + weights)[heavy]))
+        self.log_mean = float(np.logaddexp(self.log_mean, missed))
+        shares = np.exp([region.log_mass - self.log_mean for region in self.found])
+        self._added = self._mixture(
+            [region.part for region in self.found], shares + 1 / len(shares)
         )
-        nudged = point[:, None] + nudges * (point != 0)[:, None]
-        nudged *= length * (1 - 0.15 * 0.85**turn) / np.linalg.norm(nudged, axis=0)
-        tries = np.hstack([zeroed, scaled, nudged])
-        lengths = np.where(
-            integrand.evaluate(tries, far=True).hits, np.linalg.norm(tries, axis=0), np.inf
-        )
-        if lengths.min() < length:
-            point = tries[:, lengths.argmin()]
-    return point
+        return True
+
+    def _mixture(self, parts: Sequence[Gaussian], shares: Sequence[float] | Array) -> Mixture:
+        return Mixture(parts, shares, self.integrand.plateaus)

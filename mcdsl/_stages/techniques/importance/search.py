@@ -1,5 +1,6 @@
 """The rounds of learning: reach the event or peak, look for other parts, refine, and weigh up."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -7,13 +8,25 @@ from typing import Any
 import numpy as np
 from attrs import evolve, frozen
 
+from mcdsl._stages.techniques.importance.cut_sets import product_of_limits
 from mcdsl._stages.techniques.importance.fitting import effective_size, fit, tempered
 from mcdsl._stages.techniques.importance.integrand import Batch, NoiseIntegrand
 from mcdsl._stages.techniques.importance.mixture import Gaussian, Mixture
-from mcdsl._stages.techniques.importance.regions import missed_regions, wide_batch
+from mcdsl._stages.techniques.importance.product import Product
+from mcdsl._stages.techniques.importance.regions import Explorer, LogWeight, Region, distance_of
 from mcdsl._types import Array
 
 _ELITE = 0.1
+_SPREADS = (1.5, 2.2, 3.2, 4.5, 6.5, 10.0)
+_ENOUGH_WIDE_HITS = 0.04
+_MOST_SEARCHES = 5
+_MOST_LIMITS = 2
+_FIRST_REFINEMENTS = 4
+_SUMMITS_SHARE = math.log(3)
+_OVERDRAFT = 1.6
+_POINTS_TO_BETTER_A_SUMMIT = 8
+_CLEARLY_LIKELIER = 0.5
+_PRODUCT_SHARE = 0.08
 _LEAST_ADVANCE = 0.5
 _MOST_SPLITS = 24
 _MOST_REFINEMENTS = 12
@@ -22,6 +35,7 @@ _LAW_SHARE, _DOUBLED_SHARE = 0.04, 0.07
 _BROAD_SHARE_FOR_PEAKS, _BROAD_SHARE_FOR_EVENTS = 0.03, 0.25
 _WORTHWHILE = 0.9
 _FEW_PARTS = 6
+_FAIR_WORTH, _GOOD_WORTH = 20, 50
 _FEWEST_TO_TRUST = 8
 _MOST_DIMENSIONS_TO_INFLATE = 30
 
@@ -46,51 +60,87 @@ class _Search:
         self.parts = [self.law]
         self.masses: Array = np.ones(1)
         self.log_mean = -math.inf
-        self.rare = self.searched = False
-        self.complete = True
+        self.products: list[Product] = []
+        self.limits: list[Product] = []
+        self.summits: list[Gaussian] = []
+        self.pilots: list[Batch] = []
+        self.rare = False
 
     def run(self) -> Learned:
+        integrand = self.integrand
         batch = self._draw()
         self.rare = batch.hits.mean() < _ELITE
         if self.rare:
-            batch = self._reach_event(batch)
-            if not batch.hits.any():
-                return Learned(None)
-        batch = self._refine(batch, reserve=0)
-        fitted_to = effective_size(np.exp(batch.log_targets - self.log_mean))
-        return Learned(
-            self._weigh(batch), self.complete and (fitted_to > _FEWEST_TO_TRUST or not self.rare)
-        )
+            batch = self._climb(batch) if integrand.has_margin else batch
+            if batch.hits.mean() < _ELITE / 2:
+                batch = self._start_from(*_wide_batch(integrand), batch)
+        distance, is_settled = 0.0, False
+        if batch.hits.any():
+            if self.rare:
+                self._update(batch.points, batch.log_targets)
+            batch, is_settled = self._refine(
+                batch, _FIRST_REFINEMENTS if self.rare else _MOST_REFINEMENTS
+            )
+            distance = distance_of(self.log_mean - batch.log_sizes.max()) * self.rare
+        # A lost region costs more than a shorter run does.
+        integrand.budget = int(integrand.budget * _OVERDRAFT)
+        explorer = Explorer(integrand, self.pilots, distance)
+        if self.rare and not is_settled and integrand.affords(4):
+            batch = self._start_from_summits(explorer, batch)
+        mixture = self._weigh(batch) if batch.hits.any() else None
+        for _ in range(_MOST_SEARCHES):
+            if not (regions := explorer.missed(*self._weights(mixture), self.log_mean)):
+                is_founded = not (self.rare and batch.hits.any()) or batch.worth > _FEWEST_TO_TRUST
+                return Learned(
+                    mixture,
+                    is_founded and (explorer.is_thorough or not (self.rare or self.summits)),
+                )
+            self._find_limits(regions)
+            self._add(regions)
+            if not integrand.affords(1) or not (fresh := self._draw()).hits.any():
+                return Learned(self._explorer(), complete=False)
+            mixture = self._weigh(batch := self._refine(fresh, _FIRST_REFINEMENTS)[0])
+        return Learned(mixture, complete=False)
 
-    def _reach_event(self, batch: Batch) -> Batch:
-        """A batch that hits every part of the event, or as many as could be found."""
-        integrand = self.integrand
-        batch = self._climb(batch) if integrand.has_margin else batch
-        wide = None
-        if batch.hits.mean() < _ELITE / 2:
-            wide, spread = wide_batch(integrand)
-            batch = self._start_from(wide, spread, batch)
-        if not batch.hits.any() or self.searched:
-            return batch
-        batch = self._refine(batch, reserve=4)
-        wide = wide or wide_batch(integrand, self._distance())[0]
-        return self._draw() if self._add_regions(wide, self.parts) else batch
+    def _start_from_summits(self, explorer: Explorer, batch: Batch) -> Batch:
+        """Where refitting is slow to settle, as at corners and in many dimensions."""
+        least = self.log_mean - _SUMMITS_SHARE
+        regions = explorer.missed(*self._weights(None), least, most=2)
+        if not self._find_limits(regions) and not explorer.is_thorough:
+            regions = explorer.missed(*self._weights(None), least)
+        before = self.parts, self.masses, self.log_mean, self.products
+        if self.limits or np.logaddexp.reduce([each.log_mass for each in regions]) > least:
+            self.log_mean = -math.inf
+            self.products = [] if explorer.is_thorough or self.limits else self.products
+            self._add(regions)
+        if not self.integrand.affords(1) or (fresh := self._draw()).worth < batch.worth / 2:
+            self.parts, self.masses, self.log_mean, self.products = before
+            fresh = batch
+        return self._refine(fresh, _MOST_REFINEMENTS)[0] if fresh.hits.any() else batch
 
-    def _add_regions(self, wide: Batch, kept: list[Gaussian]) -> bool:
-        found, self.complete = missed_regions(
-            self.integrand, wide, self._explorer(), self.log_mean, reserve=2
-        )
-        if found:
-            self._restart([*kept, *found])
-        return bool(found)
+    def _find_limits(self, regions: Sequence[Region]) -> bool:
+        if regions and len(self.limits) < _MOST_LIMITS and len(self.summits) + len(regions) > 1:
+            summit = max(regions, key=lambda region: region.log_mass).part.mean
+            self.limits += filter(None, [product_of_limits(self.integrand, summit)])
+        return bool(self.limits)
+
+    def _weights(self, mixture: Mixture | None) -> tuple[LogWeight, LogWeight]:
+        """The log weight, and that of the parts' shifts alone."""
+        mixture = mixture or self._mixture([self.law])
+        shifts = [Gaussian.at(part.mean) for part in mixture.parts]
+        return mixture.log_weight, self._mixture(shifts, mixture.shares[: len(shifts)]).log_weight
+
+    def _add(self, regions: Sequence[Region]) -> None:
+        known = np.log(self.masses / self.masses.sum()) + self.log_mean
+        log_masses = np.append(known, [each.log_mass for each in regions])
+        self.log_mean = float(np.logaddexp.reduce(log_masses))
+        kept = log_masses > self.log_mean + math.log(_NEGLIGIBLE_REGION)
+        self.summits += (added := [each.part for each in regions])
+        self.parts = list(itertools.compress([*self.parts, *added], kept))
+        self.masses = np.exp(log_masses[kept] - self.log_mean)
 
     def _restart(self, parts: list[Gaussian]) -> None:
         self.parts, self.masses = parts, np.ones(len(parts))
-
-    def _distance(self) -> float:
-        from scipy.special import ndtri_exp
-
-        return max(float(-ndtri_exp(min(self.log_mean, -1.0))), 1.0)
 
     def _explorer(self) -> Mixture:
         """The proposal of a pilot round, which gives even the least part a fair hearing."""
@@ -101,7 +151,9 @@ class _Search:
                 pairs += [(part.stretched(1.3), 0.6 * share), (self._safe(part), 0.4 * share)]
             else:
                 pairs.append((part, share))
-        return self._mixture(*zip(*pairs, strict=True))
+        parts, listed = zip(*pairs, strict=True)
+        tilts = [*self.limits, *self.products]
+        return Mixture(parts, [*listed, *[1.5] * len(tilts)], self.integrand.plateaus, tilts)
 
     def _mixture(self, parts: Sequence[Gaussian], shares: Any = None) -> Mixture:
         return Mixture(
@@ -119,7 +171,10 @@ class _Search:
     def _draw(self) -> Batch:
         explorer = self._explorer()
         points = explorer.sample(self.integrand.rng, self.integrand.size)
-        return self.integrand.evaluate(points, explorer.log_weight(points))
+        batch = self.integrand.evaluate(points, explorer.log_weight(points))
+        # Beyond the first batch, only the heaviest draws are needed again.
+        self.pilots.append(batch.heaviest() if self.pilots else batch)
+        return batch
 
     def _climb(self, batch: Batch) -> Batch:
         """Aim at ever lower levels of the margin until the event is common."""
@@ -135,7 +190,9 @@ class _Search:
                 cut - np.quantile(margins, _ELITE / 10, method="lower")
             )
             stalled, level = 0 if advanced else stalled + 1, min(cut, level)
-            self._update(batch.points, np.where(elite | batch.hits, batch.log_weights, -np.inf))
+            targets = np.where(elite | batch.hits, batch.log_weights, -np.inf)
+            self._update(batch.points, targets)
+            self._tilt(batch.points, targets, is_poor=len(np.unique(margins)) < len(margins) / 4)
             batch = self._draw()
         return batch
 
@@ -159,30 +216,28 @@ class _Search:
             self._restart(climbed)
             return batch
         # No shift will do: the event lies all round, or in many directions.
-        radii = np.square(wide.points).sum(axis=0)
-        if (
-            not wide.hits.all()
-            and radii[wide.hits].mean() - radii[~wide.hits].mean() < 1.2 * radii.std()
-        ):
-            self._restart([self.law])
-            if self._add_regions(wide, []) and (seeded := self._draw()).hits.any():
-                self.searched = True
-                return seeded
         self._restart([Gaussian.at(self.law.mean, spread)])
         return evolve(wide, log_weights=Mixture(self.parts, [1]).log_weight(wide.points))
 
-    def _refine(self, batch: Batch, reserve: int) -> Batch:
-        """Fit to |f|·φ until the weights need no flattening. Returns the last batch fitted to."""
-        for turn in range(_MOST_REFINEMENTS):
+    def _refine(self, batch: Batch, rounds: int) -> tuple[Batch, bool]:
+        """Fit to |f|·φ until the weights need no flattening, or more rounds bring nothing.
+
+        Returns the last batch fitted to, and whether the fit has settled.
+        """
+        worths: list[float] = []
+        while True:
             targets = batch.log_targets
             self.log_mean = float(np.logaddexp.reduce(targets)) - math.log(len(targets))
             settled = self._update(batch.points, targets)
-            if (settled and (turn or reserve)) or not self.integrand.affords(reserve + 1):
-                break
+            worths.append(batch.worth)
+            is_stalled = len(worths) > 2 and _FAIR_WORTH < worths[-1] < 1.2 * max(worths[:-1])
+            is_done = is_stalled or (settled and len(worths) > 1 + (worths[-1] < _GOOD_WORTH))
+            if is_done or len(worths) == rounds or not self.integrand.affords(1):
+                return batch, is_done and worths[-1] > _FAIR_WORTH
+            self._tilt(batch.points, targets, is_poor=worths[-1] < batch.hits.sum() / 10)
             if not (fresh := self._draw()).hits.any():
-                break
+                return batch, False
             batch = fresh
-        return batch
 
     def _update(self, points: Array, log_targets: Array) -> bool:
         """Refit each part to the points nearest it. True if the main parts were near their aim."""
@@ -201,6 +256,10 @@ class _Search:
             if settled and share < _NEGLIGIBLE_REGION:
                 continue
             unsettled += 0 if settled else max(share, 0.02)
+            is_rough = effective_size(weights) < _POINTS_TO_BETTER_A_SUMMIT * len(points)
+            if is_rough and part in self.summits:
+                parts.append(part)
+                continue
             splits = max(_MOST_SPLITS - len(self.parts) - len(parts), 0)
             parts += fit(points[:, own], weights, part.mean, splits, self.integrand.plateaus)
         self.parts = parts
@@ -209,6 +268,21 @@ class _Search:
         )
         weights = np.exp(log_targets - total)
         return unsettled < 0.1 or effective_size(weights) > self.integrand.size / 10
+
+    def _tilt(self, points: Array, log_targets: Array, is_poor: bool) -> None:
+        """Fit independent tilts too, if they fit better or there may be regions to recombine."""
+        live, plateaus = np.isfinite(log_targets), self.integrand.plateaus
+        has_many = len(self.parts) > 2 or plateaus is not None
+        is_limited = any(each.plateaus and each.plateaus.rows.all() for each in self.limits)
+        if len(points) < 3 or is_limited or not (is_poor or has_many or self.products):
+            return
+        points = points[:, live]
+        weights = tempered(log_targets[live], min(live.sum() / 3, 60))[0]
+        self.products = [Product.fitted(points, weights, plateaus)]
+        if not has_many:
+            gaussians = self._mixture(self.parts, self.masses + 1e-12)
+            gain = weights @ (self.products[0].log_ratio(points) + gaussians.log_weight(points))
+            self.products = self.products if gain > _CLEARLY_LIKELIER else []
 
     def _wanted(self, points: int) -> float:
         """The effective size to keep: enough to fit to, and yet letting the weights steer."""
@@ -241,13 +315,16 @@ class _Search:
         floor[doubled] = _DOUBLED_SHARE * regions[narrow] / regions.sum()
         if len(self.parts) > _FEW_PARTS and candidates[-1].scale > 1:
             floor[-1] = broad_share / 2
-        logs = self._mixture(candidates).log_ratios(batch.points[:, hits])
+        tilts = [*self.limits, *self.products]
+        floor = np.append(floor, [_PRODUCT_SHARE] * len(tilts))
+        plateaus = self.integrand.plateaus
+        logs = Mixture(candidates, floor, plateaus, tilts).log_ratios(batch.points[:, hits])
         top = logs.max(axis=0)
         ratios = np.exp(np.maximum(logs - top, -200))
         # Each hit's f²·w, in units of the mean of |f| squared.
         log_squares = 2 * (batch.log_targets[hits] - self.log_mean) - batch.log_weights[hits]
         squares = np.exp(log_squares - top) / len(hits)
-        free = np.full(len(candidates), 1 / len(candidates))
+        free = np.full(len(floor), 1 / len(floor))
         for _ in range(30):
             density = (floor + (1 - floor.sum()) * free) @ ratios
             free *= np.sqrt(ratios @ (squares / density**2))
@@ -270,4 +347,17 @@ class _Search:
         if steady or not ours < _WORTHWHILE * plain:
             return None
         kept = np.flatnonzero(shares)
-        return Mixture([candidates[place] for place in kept], shares[kept])
+        parts = [candidates[place] for place in kept if place < len(candidates)]
+        return Mixture(parts, shares[kept], plateaus, tilts)
+
+
+def _wide_batch(integrand: NoiseIntegrand) -> tuple[Batch, float]:
+    """Draws at the least spread that hits the event often, and that spread."""
+
+    def drawn(spread: float, count: int) -> Batch:
+        return integrand.at(spread * integrand.rng.standard_normal((integrand.dimensions, count)))
+
+    few = max(integrand.size // 8, 8)
+    enough = (each for each in _SPREADS[:-1] if drawn(each, few).hits.mean() >= _ENOUGH_WIDE_HITS)
+    spread = next(enough, _SPREADS[-1])
+    return drawn(spread, integrand.size), spread

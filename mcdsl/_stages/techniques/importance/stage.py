@@ -20,6 +20,7 @@ from mcdsl._plan.context import Context
 from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
 from mcdsl._plan.sampling import Feed, Image, like
+from mcdsl._stages.techniques.importance.coverage import doubt_missed_mass, missed_mass
 from mcdsl._stages.techniques.importance.proposal import with_learned_proposal
 from mcdsl._types import Array
 from mcdsl._values import value_class
@@ -81,7 +82,11 @@ class Importance(Stage):
             proposal.require_bound()
             plan = _with_proposal(plan, owner, proposal.suited_to(context.placement), label)
         plan.require_reached(plan.integrand.nodes, plan.label)
-        return plan
+        if self is not others[-1]:
+            return plan
+        found = context.remember("missed", lambda: missed_mass(plan, context))
+        check = functools.partial(doubt_missed_mass, label, found)
+        return plan.changed(checks=(*plan.checks, check)) if any(found) else plan
 
     def _by_input(self, plan: Plan, label: str) -> dict[Node, Law]:
         draw = plan.inputs.draw

@@ -1,8 +1,6 @@
 """Turning the base noise so that the direction that matters most is one of its coordinates."""
 
-import functools
 import numbers
-import operator
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +8,7 @@ import numpy as np
 
 from mcdsl._errors import ArgumentError, PipelineError, suggest
 from mcdsl._graph.node import Node, evaluate
-from mcdsl._graph.ops import flat
+from mcdsl._graph.ops import flat, make
 from mcdsl._graph.tracing.traced import build
 from mcdsl._laws.base import Law, Noise
 from mcdsl._laws.probes import fixed_rng
@@ -141,7 +139,8 @@ def _turned(sampling: Sampling, directions: Mapping[Node, Array]) -> tuple[Sampl
     Each feed has its rows of a matrix whose columns are the orthonormal directions.
     """
     leaves = list(directions)
-    positions = [[feed.leaf for feed in sampling.feeds].index(leaf) for leaf in leaves]
+    position_of = {feed.leaf: place for place, feed in enumerate(sampling.feeds)}
+    positions = [position_of[leaf] for leaf in leaves]
     places = [
         (p, index) for p, leaf in zip(positions, leaves, strict=True) for index in range(leaf.size)
     ]
@@ -162,14 +161,14 @@ def _turned(sampling: Sampling, directions: Mapping[Node, Array]) -> tuple[Sampl
             right = np.vstack([right, normal])
     if not left.size:
         return sampling, min(places, key=lambda place: place[::-1])
-    ends = np.cumsum([leaf.size for leaf in leaves])[:-1]
-    shares = [
-        build(operator.matmul, flat(leaf), part)
-        for leaf, part in zip(leaves, np.split(left, ends), strict=True)
-    ]
-    total = functools.reduce(lambda a, b: build(operator.add, a, b), shares)
-    replacements = {
-        leaf: build(lambda z, t, m: z + (t @ m).reshape(z.shape), leaf, total, part)
-        for leaf, part in zip(leaves, np.split(right, ends, axis=1), strict=True)
-    }
+    columns = [flat(leaf) for leaf in leaves]
+    noise = columns[0] if len(columns) == 1 else make("concatenate", *columns, axis=1)
+    turned = build(lambda z: z + (z @ left) @ right, noise)
+    replacements, start = {}, 0
+    for leaf in leaves:
+        key = (slice(None), slice(start, start := start + leaf.size))
+        part = turned if len(leaves) == 1 else make("index", turned, key=key)
+        replacements[leaf] = (
+            part if part.shape == leaf.shape else make("reshape", part, shape=leaf.shape)
+        )
     return sampling.substitute(replacements), min(places, key=lambda place: place[::-1])

@@ -8,12 +8,13 @@ from mcdsl._graph.node import Node, evaluate, substitute
 from mcdsl._laws.base import Noise
 from mcdsl._plan.context import Context
 from mcdsl._plan.plan import Plan
-from mcdsl._stages.techniques.margin import margin_of
+from mcdsl._stages.techniques.margin import margins_of
 from mcdsl._types import Array
 
 _MOST_GRADIENTS = 32
 _FEWEST_GRADIENTS = 4
 _PILOT_SHARE = 50
+_FEWEST_DRAWS = 64
 _MOST_VALUES = 2**21
 _STEP = 1e-5
 _NEGLIGIBLE = 1e-4
@@ -55,16 +56,16 @@ def _slopes(plan: Plan, leaves: list[Node], normal: Array, context: Context) -> 
     """Gradients at random points, or failing that the slopes of a linear fit."""
     width = len(normal)
     allowed = min(
-        max(context.budget // _PILOT_SHARE, 64),
+        max(context.budget // _PILOT_SHARE, _FEWEST_DRAWS),
         max(_MOST_VALUES // width, 256),
         context.budget // 4,
     )
+    allowed = min(allowed, _FEWEST_DRAWS) if context.is_late else allowed
     rng = context.generator("directions")
     # An indicator has no gradient, but the margin of its comparison has.
-    nodes = [
-        (node.dtype == bool and margin_of(node, plan.inputs)) or node
-        for node in plan.integrand.nodes
-    ]
+    events = [node for node in plan.integrand.nodes if node.dtype == bool]
+    margins = dict(zip(events, margins_of(events, plan.inputs), strict=True))
+    nodes = [margins.get(node) or node for node in plan.integrand.nodes]
     nodes = substitute(nodes, plan.sampling.images[0].draws)
 
     def outputs(feeds: dict[Node, Array]) -> Array:
