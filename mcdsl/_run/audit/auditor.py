@@ -40,6 +40,7 @@ class Auditor:
     calls: Sequence[TracedCall]
     was_shared: bool = False
     notes: list[Note] = field(factory=list)
+    _first_size: Array | None = None
 
     def check_repeats(self, kernel: Kernel, tally: Tally) -> None:
         """The cheap part, on what the workers counted themselves."""
@@ -77,6 +78,11 @@ class Auditor:
         scales = 1.0 if kernel.scales is None else kernel.scales
         # Mirrors and controls can cancel a column down to the rounding of the plain one.
         size = np.abs(computed[:, kernel.columns.plain]).mean(axis=0)
+        # A later term may be a difference that cancels down to the rounding of the first.
+        unit = np.broadcast_to(scales, kernel.columns.total)[: len(size)]
+        if self._first_size is None:
+            self._first_size = size / unit
+        size = np.maximum(size, np.resize(self._first_size, len(size)) * unit)
         floor = np.full(kernel.columns.total, size.min())
         floor[: kernel.columns.outputs] = size
         tolerance = REPEATS_WITHIN if kernel.is_opaque else _ROUNDING
