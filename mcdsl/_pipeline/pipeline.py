@@ -1,17 +1,17 @@
 """Stages, pipelines and `>>`."""
 
 import html
-import numbers
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 from attrs import frozen
 
-from mcdsl._errors import ArgumentError, PipelineError, suggest
+from mcdsl._errors import ArgumentError, PipelineError
 from mcdsl._estimate.estimate import Estimate
 from mcdsl._laws.base import Law, Placement
 from mcdsl._limits import check_limit
+from mcdsl._pipeline import binding
 from mcdsl._plan.context import Context
 from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
@@ -32,34 +32,25 @@ class Composable:
     def __rshift__(self, other: "Composable") -> "Pipeline":
         if not isinstance(other, Composable):
             raise PipelineError(_not_a_stage(other))
-        return Pipeline((*self.stages, *other.stages))
+        return Pipeline(binding.joined((*self.stages, *other.stages)))
 
     def __rrshift__(self, other: object) -> "Pipeline":
         raise PipelineError(_not_a_stage(other))
 
     def _spelled(self) -> list[str]:
-        stages = self.stages
-        implied = len(stages) > 1 and stages[1].implies_source
-        return [repr(stage) for stage in stages[implied:]]
+        return binding.spelled(self.stages)
 
     def _repr_html_(self) -> str:
         lines = "\n&gt;&gt; ".join(map(html.escape, self._spelled()))
         return f"<pre>{lines}</pre>"
 
     def bind(self, /, **values: Any) -> "Pipeline":
-        """This pipeline with numbers in place of sympy symbols, wherever they stand."""
-        symbols = sorted(set().union(*(stage._symbols() for stage in self.stages)))
-        for name, value in values.items():
-            if name not in symbols:
-                raise ArgumentError(
-                    f"bind: no unbound symbol is named {name!r}. {suggest(name, symbols)}"
-                )
-            is_number = isinstance(value, numbers.Real) and not np.isnan(float(value))
-            if not is_number and not is_sympy(value):
-                raise ArgumentError(
-                    f"bind: {name} must be a number or a sympy expression, not {value!r}."
-                )
-        return Pipeline([stage._bound(values) for stage in self.stages])
+        """This pipeline with values for its parameters, which keep their names.
+
+        A parameter is a sympy symbol, wherever it stands, or an argument of a function that
+        follows the draw and names no input. A value is a number or a sympy expression.
+        """
+        return Pipeline(binding.bound(self.stages, values))
 
     def run(
         self,

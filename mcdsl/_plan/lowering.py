@@ -18,7 +18,7 @@ from mcdsl._graph.written import as_written, error_modes
 from mcdsl._kernel.accumulators.moments import Columns
 from mcdsl._kernel.kernel import Graphs, Kernel
 from mcdsl._laws.base import Noise
-from mcdsl._laws.inputs import fixed_rng
+from mcdsl._laws.probes import fixed_rng
 from mcdsl._limits import check_limit
 from mcdsl._plan.plan import Plan, require_real
 from mcdsl._plan.safeguards import safeguards
