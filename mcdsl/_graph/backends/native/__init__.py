@@ -1,0 +1,1 @@
+"""From a graph to vector machine code, through LLVM. Only `machine` imports llvmlite."""

@@ -1,0 +1,38 @@
+"""What native code takes to compile and what it saves, counted so that no clock is involved.
+
+The unit is that of `node.cost`: rough nanoseconds on a fast core.
+"""
+
+from collections.abc import Sequence
+
+from mcdsl._graph.backends.native.axes import ways
+from mcdsl._graph.backends.native.pieces import declined
+from mcdsl._graph.backends.native.scalars import is_rounded
+from mcdsl._graph.node import Node, ordered_with_steps
+
+_FUNCTION, _OPERATION, _LOOP, _ROUNDED, _EXPANSION = 1e7, 3e5, 1.5e6, 3e6, 1.5e7
+_SHARE_SAVED = 0.7
+_HANDING_OVER = 1.0
+
+
+def compiling(roots: Sequence[Node]) -> float:
+    return _FUNCTION + sum(_compiling(node) for node in ordered_with_steps(roots) if node.args)
+
+
+def _compiling(node: Node) -> float:
+    if node.op.expansion is not None:
+        return _EXPANSION
+    return _ROUNDED if is_rounded(node) else _LOOP if node.shape or ways(node) else _OPERATION
+
+
+def saving(roots: Sequence[Node], whole: float) -> float:
+    """For one draw that takes numpy `whole`, its noise and moments included."""
+    left_out = declined(tuple(roots))
+    kept = sum(node.op.cost * _widest(node) for node in left_out)
+    handed = {arg for node in left_out for arg in node.args if arg not in left_out}
+    handing = _HANDING_OVER * sum(node.size for node in handed if not node.is_constant)
+    return _SHARE_SAVED * (whole - kept) - handing
+
+
+def _widest(node: Node) -> int:
+    return max(each.size for each in (node, *node.args) if not each.is_constant)

@@ -1,0 +1,1 @@
+"""Elementary and special functions of vectors of doubles, right to a few ulp."""
