@@ -77,6 +77,9 @@ class Kernel:
     is_opaque: bool = False
     backend: str = "numpy"
 
+    def worker(self, stream: Stream) -> "Worker":
+        return Worker(self, stream)
+
 
 @frozen(eq=False)
 class _Space:

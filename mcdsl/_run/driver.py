@@ -9,6 +9,7 @@ from mcdsl._kernel.streams import Stream
 from mcdsl._plan.context import PilotRunner
 from mcdsl._plan.estimator import Schedule
 from mcdsl._plan.goal import Goal
+from mcdsl._run.backends import Backends
 from mcdsl._run.executors.threads import Runner, Task
 from mcdsl._run.ledger import Account, Ledger, Span
 
@@ -22,15 +23,17 @@ def drive(
     stream: Stream,
     runner: Runner,
     carry_on: Callable[[], bool],
+    backends: Backends | None = None,
 ) -> bool:
     """Run rounds into `ledger`. False if `carry_on`, which is asked often, ended the run early."""
+    backends = backends or Backends()
     while True:
         if ledger.targets is None:
             if (targets := schedule.targets(ledger.totals(), goal)) is None:
                 return True
             ledger.open_round(targets)
         for term, target in enumerate(ledger.targets or ()):
-            kernel, account = schedule.kernel(term), ledger.accounts[term]
+            kernel, account = backends.kernel(schedule.kernel(term)), ledger.accounts[term]
             if not work(kernel, stream.spawn(term), account, target, runner, carry_on):
                 return False
         ledger.close_round()
