@@ -1,5 +1,6 @@
 """Carrying on from an earlier estimate."""
 
+import math
 import pickle
 
 import numpy as np
@@ -59,7 +60,8 @@ def test_only_the_difference_is_evaluated_and_no_pilot_is_repeated(techniques):
     first = pipeline.run(n=200_000, seed=1, workers=1)
     function.draws = 0
     assert pipeline.run(n=500_000, resume=first, workers=1).n == 500_000
-    assert 300_000 <= function.draws < 301_000
+    # The audit computes about 16·√n draws again, and up to 300 specimens.
+    assert 300_000 <= function.draws < 301_300 + 16 * math.sqrt(300_000)
 
 
 @pytest.mark.sweep

@@ -78,11 +78,37 @@ class Solver:
 SOLVER = Solver()
 
 def by_solver(z):
-    return np.asarray(z) > SOLVER.limit
+    with SOLVER.lock:
+        return np.asarray(z) > SOLVER.limit
+
+def alone(function, lock=threading.Lock()):
+    @functools.wraps(function)
+    def wrapper(z):
+        with lock:
+            return function(z)
+    return wrapper
+
+@alone
+def by_decorated(z):
+    return np.asarray(z) > LIMIT
+
+@functools.singledispatch
+def dispatched(z):
+    return z > LIMIT
+
+def by_dispatch(z):
+    return dispatched(np.asarray(z))
+
+FOREIGN = threading.Event()
+FOREIGN.limit = 2.5
+
+def by_foreign(z):
+    return np.asarray(z) > FOREIGN.limit
 """
 ROUTES = [
     *("by_global", "by_attribute", "by_entry", "by_text", "by_import", "by_relative_import"),
     *("by_import_module", "by_cached", "beside_a_lock", "by_class", "by_assignment"),
+    *("by_solver", "by_decorated", "by_dispatch"),
 ]
 
 
@@ -119,10 +145,12 @@ def executor(request, packages):
 
 def assert_follows(model, route, executor):
     for limit in (3.0, 3.5):
+        model.SOLVER.limit = limit
         model.LIMIT = model.settings.LIMIT = model.settings.TABLE["limit"] = limit
         pipeline = Z >> Map(getattr(model, route))
         there = pipeline.run(n=2**17, seed=1, executor=executor)
         assert bits(there) == bits(pipeline.run(n=2**17, seed=1, workers=1))
+        assert not there.warnings
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
@@ -147,7 +175,7 @@ def test_an_object_that_cannot_travel_is_used_only_if_it_is_the_same_there(
     packages, executor, monkeypatch
 ):
     model = packages["own_model"]
-    assert_follows(model, "by_solver", executor)
-    monkeypatch.setattr(model.SOLVER, "limit", 3.0)
-    with pytest.raises(ArgumentError, match=r"own_model\.model\.SOLVER is otherwise"):
-        (Z >> Map(model.by_solver)).run(n=2**17, executor=executor)
+    assert_follows(model, "by_foreign", executor)
+    monkeypatch.setattr(model.FOREIGN, "limit", 3.0)
+    with pytest.raises(ArgumentError, match=r"own_model\.model\.FOREIGN is otherwise"):
+        (Z >> Map(model.by_foreign)).run(n=2**17, executor=executor)

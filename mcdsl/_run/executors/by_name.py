@@ -1,8 +1,8 @@
 """Checking what reaches a worker by name: installed packages, and what cannot be pickled."""
 
-import importlib
 import os
 import sys
+import threading
 import zlib
 from collections.abc import Collection, Iterable
 from types import FunctionType, ModuleType
@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mcdsl._run.executors.handles import Place, handle_at
 from mcdsl._store.fingerprints.marks import digest
 from mcdsl._store.own_code import instructions_digest, module_of, names_in
 
@@ -18,8 +19,8 @@ _FOUNDATIONS = frozenset({"mcdsl", "numpy", "scipy", "sympy", "mpmath", "attr", 
 _FOUNDATIONS |= {"cloudpickle", "llvmlite", "__main__", *sys.stdlib_module_names}
 _MOST_ENTRIES = 2000
 
-Readings = dict[tuple[str, str], str]
-"""By module and name, a digest of the code or the numbers in an entry."""
+Readings = dict[Place, str]
+"""By place, a digest of the code or the numbers in an entry."""
 
 
 def readings(things: Iterable[Any], names: Collection[str]) -> Readings:
@@ -66,7 +67,7 @@ def _content(entry: Any, depth: int) -> Any:
         return None if "/" in entry or os.sep in entry else entry
     if isinstance(entry, np.ndarray):
         return entry.dtype.kind in "biufc" and zlib.crc32(entry.tobytes())
-    if not depth or isinstance(entry, ModuleType):
+    if not depth or isinstance(entry, ModuleType | threading.local):
         return None
     if isinstance(entry, FunctionType):
         held = [entry.__defaults__, getattr(entry, "__wrapped__", None)]
@@ -79,13 +80,13 @@ def _content(entry: Any, depth: int) -> Any:
     return [each for each in contents if each[1] is not None]
 
 
-def first_difference(expected: Readings) -> tuple[str, str] | None:
+def first_difference(expected: Readings) -> Place | None:
     """The first entry that is otherwise in this process."""
-    for (module, name), theirs in expected.items():
+    for place, theirs in expected.items():
         try:
-            entry = getattr(importlib.import_module(module), name)
-        except (ImportError, AttributeError):
-            return module, name
+            entry = handle_at(place)
+        except (ImportError, AttributeError, KeyError):
+            return place
         if reading(entry) != theirs:
-            return module, name
+            return place
     return None

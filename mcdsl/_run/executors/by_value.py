@@ -15,10 +15,11 @@ import threading
 from collections.abc import Collection, Iterator
 from importlib.machinery import ModuleSpec
 from types import FunctionType, ModuleType
-from typing import Any
+from typing import Any, cast
 
 import cloudpickle
 
+from mcdsl._run.executors.handles import Place, handle_at, handles_in
 from mcdsl._store.own_code import (
     is_users_file,
     is_users_module,
@@ -30,11 +31,9 @@ from mcdsl._store.own_code import (
 _IDENTITY = ("__name__", "__package__", "__path__", "__file__")
 _LOOKS_UP_BY_TEXT = frozenset({"getattr", "globals", "vars", "eval", "exec", "__dict__"})
 _CACHED_FUNCTION = type(functools.cache(len))
+_DISPATCHING_CODE = cast(FunctionType, functools.singledispatch(len)).__code__
 # cloudpickle keeps one list of modules for the whole process.
 _registering = threading.Lock()
-
-Place = tuple[str, str]
-"""The name of a module, and that of an entry in it."""
 
 
 class ModuleCopy:
@@ -54,6 +53,13 @@ def _module_copy(entries: dict[str, Any]) -> ModuleCopy:
 
 def _cached(function: Any, parameters: dict[str, Any]) -> Any:
     return functools.lru_cache(**parameters)(function)
+
+
+def _dispatching(registry: dict[type, Any]) -> Any:
+    function = functools.singledispatch(registry[object])
+    for kind, each in registry.items():
+        function.register(kind, each)
+    return function
 
 
 class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -111,6 +117,9 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             return _module_copy, (self.globals_ref.setdefault(id(vars(thing)), identity),)
         if type(thing) is _CACHED_FUNCTION and self._is_own(module_of(thing)):
             return _cached, (thing.__wrapped__, thing.cache_parameters())
+        is_dispatching = isinstance(thing, FunctionType) and thing.__code__ is _DISPATCHING_CODE
+        if is_dispatching and self._is_own(module_of(thing.__wrapped__)):
+            return _dispatching, (dict(thing.registry),)
         if not isinstance(thing, FunctionType | type | ModuleType):
             return super().reducer_override(thing)
         # A decorator can give a function another module than that of its globals.
@@ -145,17 +154,14 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             elif module is not None:
                 self.by_name.append(module)
 
-    def unpicklable_entries(self) -> dict[int, Place]:
-        """After a failure: the locks, connections and the like in the modules that were met."""
-        return {
-            id(entry): (home, name)
-            for home, module in self._homes.items()
-            if home != "__main__"
-            for name, entry in list(vars(module).items())
-            if not name.startswith("__")
-            and (name in self.names or self.names & _LOOKS_UP_BY_TEXT or callable(entry))
-            and not _can_pickle(_state_of(entry))
-        }
+    def handles(self) -> dict[int, Place]:
+        """After a failure: what cannot be pickled in the modules that were met."""
+        found: dict[int, Place] = {}
+        for home, module in self._homes.items():
+            for name, entry in list(vars(module).items()) if home != "__main__" else ():
+                if not name.startswith("__"):
+                    found = dict(handles_in(entry, (home, name))) | found
+        return found
 
 
 def _load_if_own(name: str) -> None:
@@ -183,33 +189,9 @@ def _by_value(module: ModuleType) -> Iterator[None]:
         yield
 
 
-def _state_of(entry: Any) -> Any:
-    """What an entry holds itself, without the code and the other entries that it refers to."""
-    if isinstance(entry, FunctionType):
-        held = [entry.__closure__, entry.__defaults__, entry.__kwdefaults__]
-    elif isinstance(entry, type) and is_users_module(module_of(entry)):
-        held = [each for name, each in vars(entry).items() if not name.startswith(("__", "_abc"))]
-    else:
-        held = [entry]
-    return held
-
-
-class _Trial(cloudpickle.Pickler):  # type: ignore[misc]
-    def persistent_id(self, thing: Any) -> str | None:
-        return "code" if isinstance(thing, FunctionType | type | ModuleType) else None
-
-
-def _can_pickle(thing: Any) -> bool:
-    try:
-        _Trial(io.BytesIO()).dump(thing)
-    except Exception:
-        return False
-    return True
-
-
 class _Unpickler(pickle.Unpickler):
     def persistent_load(self, place: Place) -> Any:
-        return getattr(importlib.import_module(place[0]), place[1])
+        return handle_at(place)
 
 
 def loads(content: bytes) -> tuple[Any, dict[str, ModuleCopy]]:

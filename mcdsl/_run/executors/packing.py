@@ -18,6 +18,7 @@ from mcdsl._kernel.kernel import Kernel, Worker
 from mcdsl._kernel.streams import STREAM_VERSION, Stream
 from mcdsl._run.blas import single_threaded_blas
 from mcdsl._run.executors import by_name, by_value
+from mcdsl._run.executors.handles import Place, handle_at
 from mcdsl._store.fingerprints.marks import are_identical
 from mcdsl._store.fingerprints.of_kernel import kernel_marks
 
@@ -48,7 +49,7 @@ class Packed:
 def pack(worker: Worker, stream: Stream, whole: Collection[str] = ()) -> Packed:
     """`whole` names installed packages to be sent like the user's own code."""
     kernel = worker.kernel
-    left_behind: dict[int, by_value.Place] = {}
+    left_behind: dict[int, Place] = {}
     thing = (STREAM_VERSION, kernel, stream)
     while True:
         pickler = by_value.Pickler(whole, left_behind)
@@ -56,12 +57,11 @@ def pack(worker: Worker, stream: Stream, whole: Collection[str] = ()) -> Packed:
             content = pickler.dumps(thing)
             break
         except Exception as error:
-            if (found := pickler.unpicklable_entries()).keys() <= left_behind.keys():
+            if (found := pickler.handles()).keys() <= left_behind.keys():
                 raise _unsendable(kernel, error, whole) from error
             left_behind = left_behind | found
     expected = by_name.readings(pickler.by_name, pickler.names)
-    for module, name in pickler.used_places:
-        expected[module, name] = by_name.reading(getattr(sys.modules[module], name))
+    expected |= {place: by_name.reading(handle_at(place)) for place in pickler.used_places}
     packed = Packed(secrets.token_hex(16), pickle.dumps((content, expected, kernel_marks(kernel))))
     _originals[os.getpid(), packed.token] = worker
     return packed
@@ -95,8 +95,9 @@ def _rebuilt(packed: Packed) -> tuple[Worker, Mapping[str, Any]]:
     content, expected, marks = pickle.loads(packed.content)
     if place := by_name.first_difference(expected):
         mismatch = WorkerMismatchError(
-            f"executor: {'.'.join(place)} is otherwise on a worker than here, and cannot be sent. "
-            "Restart the workers, and set it in its module's file, or use workers= for threads."
+            f"executor: {'.'.join(map(str, place))} is otherwise on a worker than here, and "
+            "cannot be sent. Set it in its module's file and restart the workers, or use workers= "
+            "for threads."
         )
         mismatch.package = place[0].partition(".")[0]
         raise mismatch
