@@ -92,7 +92,7 @@ def _asked_for(
         if objection := parameters.objection(len(given.nodes)):
             raise FunctionError(
                 f"{label} cannot take the {len(given.nodes)} value(s) that it gets: {objection}. "
-                "Give it one argument for each."
+                f"Give it one argument for each.{parameters.advice(len(given.nodes))}"
             )
         return given, None
     places = [names.index(name) for name in keywords]

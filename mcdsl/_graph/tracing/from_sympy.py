@@ -10,6 +10,8 @@ import sympy
 
 from mcdsl._errors import FunctionError
 from mcdsl._graph.node import ExactFloat
+from mcdsl._graph.parameter_symbols import NamedNumber
+from mcdsl._graph.parameters import is_parametric
 from mcdsl._graph.tracing.sympy_functions import SYMPY_FUNCTIONS
 from mcdsl._types import Function
 
@@ -95,7 +97,9 @@ def to_numpy(expression: Any, values: Mapping[Any, Any]) -> Any:
         name = type(part).__name__
         if isinstance(part, sympy.Tuple | sympy.MatrixBase):
             return tuple(visit(each) for each in part)
-        if not part.free_symbols:
+        if isinstance(part, NamedNumber):
+            return part.number
+        if not part.free_symbols and not part.has(NamedNumber):
             return _number(part)
         if isinstance(part, sympy.Indexed):
             return known[part.base.label][:, *map(int, part.indices)]
@@ -139,7 +143,7 @@ def _number(part: Any) -> Any:
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    if isinstance(exponent, float) and exponent in (0.5, -1):
+    if isinstance(exponent, float) and not is_parametric(exponent) and exponent in (0.5, -1):
         return np.sqrt(base) if exponent == 0.5 else 1.0 / base
     return np.power(base, exponent)
 

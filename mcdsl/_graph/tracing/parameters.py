@@ -65,6 +65,11 @@ class Parameters:
             return str(error)
         return None
 
+    def advice(self, count: int) -> str:
+        """How to fill the first argument that is left after `count` values, if there is one."""
+        left = self.required[count:]
+        return f" If {left[0]} is a parameter, use pipeline.bind({left[0]}=...)." if left else ""
+
     def near_miss(self, name: Any, names: Sequence[Any]) -> str | None:
         """The parameter that none of `names` fills, and that is spelt much like `name`."""
         unfilled = {each.lower(): each for each in self.optional if each not in names}
@@ -84,6 +89,7 @@ class Parameters:
             if name not in names:
                 raise FunctionError(
                     f"{label} asks for {name!r}, which is {stranger}. {suggest(name, names)}"
+                    + self.advice(self.required.index(name))
                 )
         takes_all = any(p.kind is p.VAR_KEYWORD for p in self._all)
         own = {p.name for p in self._all if p.kind not in _STARRED}

@@ -54,6 +54,7 @@ def test_the_reason_for_not_tracing_names_the_line():
     pipeline, line = Sample(Normal(size=(2, 2))) >> Map(function), function.__code__.co_firstlineno
     reason = f"because numpy.linalg.det is not traced (test_corpus.py, line {line + 2})"
     assert reason in pipeline.source()
+    assert reason in " ".join(str(pipeline.explain()).split())
 
 
 def written_through_a_reshape(x):
