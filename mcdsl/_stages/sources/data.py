@@ -10,6 +10,7 @@ from mcdsl._errors import ArgumentError
 from mcdsl._graph.tracing.capture import Values, batch_length
 from mcdsl._kernel.points import Filler, Points
 from mcdsl._kernel.streams import Stream
+from mcdsl._kernel.tools import NUMPY_TOOLS, Tools
 from mcdsl._laws.inputs import Inputs, input_leaves
 from mcdsl._laws.probes import fixed_rng
 from mcdsl._pipeline.pipeline import Source
@@ -138,7 +139,9 @@ class Rows(Points):
     def capacity(self) -> int:
         return len(self.columns[0])
 
-    def filler(self, supplies: Sequence[Any], stream: Stream, block: int) -> Filler:
+    def filler(
+        self, supplies: Sequence[Any], stream: Stream, block: int, tools: Tools = NUMPY_TOOLS
+    ) -> Filler:
         def fill(inputs: Sequence[Array], start: int) -> Array:
             rows, counts = self.pick(start, start + len(inputs[0]))
             for values, column in zip(inputs, self.columns, strict=True):
