@@ -17,6 +17,9 @@ class Schedule(Protocol):
     def targets(self, totals: Sequence[Tally], goal: Goal) -> tuple[int, ...] | None:
         """The units that each term should have after the next round, or None to stop."""
 
+    def begin_again(self) -> None:
+        """Forget the rounds so far, whose units have been dropped."""
+
 
 class Estimator(Protocol):
     """A sum of independent terms. The stopping policy says how far to run it.

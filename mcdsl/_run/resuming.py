@@ -68,7 +68,8 @@ def start(
         if evolve(goal, max_seconds=None) != Goal(**{**state.goal, "max_seconds": None}):  # type: ignore[arg-type]
             ledger.close_round()
         past = evolve(past, parts=past.parts[:-1], correlation=state.earlier_correlation)
-        return evolve(begun, past=past, ledger=ledger, looks=state.looks)
+        drawn_by = last.backend.split(" | ")
+        return evolve(begun, past=past, ledger=ledger, looks=state.looks, drawn_by=drawn_by)
     begun.context.forget_spending(state.spent if state else 0)
     # Rows of Data have no fresh streams, so they are read again from the first.
     return evolve(begun, seed=seed, lap=fresh_lap, past=begun.past if history.observed else past)

@@ -39,6 +39,8 @@ class Start:
     Attributes:
         past: the target, and the earlier parts to be pooled with the one that `ledger` records.
         looks: the errors of this part's latest rounds.
+        drawn_by: the back ends behind the units that `ledger` begins with. Another may carry on,
+            since each has streams of its own.
         unit_seconds: a first guess at the time for one unit; 0 for compiled code.
     """
 
@@ -51,6 +53,7 @@ class Start:
     past: History
     ledger: Ledger = field(factory=Ledger)
     looks: tuple[Look, ...] = ()
+    drawn_by: Sequence[str] = ()
     unit_seconds: float = 0.0
     _kernels: list[Fingerprint] = field(factory=list)
 
@@ -70,11 +73,6 @@ class Start:
         if not accounts or accounts[0].settled is not None:
             return bool(accounts)
         return all(each.units >= kernel(term).points.least for term, each in enumerate(accounts))
-
-    @property
-    def backend(self) -> str:
-        kernels = map(self.estimator.kernel, range(len(self.ledger.accounts)))
-        return " | ".join(sorted({kernel.backend for kernel in kernels}))
 
     def budgeted(self, goal: Goal) -> Goal:
         """`goal`, with the default budget where nothing else would end the run."""
@@ -123,6 +121,4 @@ class Start:
 def _term_marks(kernel: Kernel, means: Sequence[Expectation]) -> Marks:
     # A control with another mean is another control, even where no probe shows it.
     _, values = settings_of([mean.value for mean in means])
-    # Each back end has streams of its own.
-    streams = {"block": str(kernel.block), "backend": kernel.backend}
-    return {**kernel_marks(kernel), "means": values, **streams}
+    return {**kernel_marks(kernel), "means": values, "block": str(kernel.block)}

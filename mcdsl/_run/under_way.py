@@ -20,6 +20,7 @@ from mcdsl._estimate.summary import Summary
 from mcdsl._plan.goal import Goal
 from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
+from mcdsl._run.backends import Backends
 from mcdsl._run.driver import drive
 from mcdsl._run.executors.threads import Runner
 from mcdsl._run.progress import Bar, Status
@@ -57,6 +58,7 @@ class RunUnderWay:
     began: float
     checkpoint: Checkpoint | None
     bar: Bar
+    backends: Backends = field(factory=Backends)
     _stopping: Stopping = field(init=False, default=Factory(_stopping, takes_self=True))
 
     @property
@@ -91,7 +93,15 @@ class RunUnderWay:
         if goal.max_seconds is not None:
             stopping.pace = Pace(self.began + goal.max_seconds, start.unit_seconds)
         stream = stream_of(start.seed, start.lap, MAIN_STREAM)
-        ended = drive(stopping, start.remaining(goal), start.ledger, stream, runner, self._carry_on)
+        ended = drive(
+            stopping,
+            start.remaining(goal),
+            start.ledger,
+            stream,
+            runner,
+            self._carry_on,
+            self.backends,
+        )
         return "reached" if ended and not stopping.ran_out_of_time else "time-limit"
 
     def _carry_on(self) -> bool:
@@ -149,7 +159,7 @@ class RunUnderWay:
     def _history(self, reading: Reading, ending: Ending) -> History:
         start, past = self.start, self.start.past
         notes = (*reading.notes, *start.plan.notes)
-        part = Part(start.seed, start.lap, reading.summary, notes, start.backend)
+        part = Part(start.seed, start.lap, reading.summary, notes, self.backends.name)
         new = evolve(past, parts=(part,), correlation=reading.correlation)
         state = start.state(self.goal, ending == "reached", self._stopping.looks)
         return evolve(pooled_history([past, new]) if past.parts else new, state=state)

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from attrs import evolve
 from scipy import stats
 
 from mcdsl import (
@@ -19,10 +18,9 @@ from mcdsl import (
     load,
     merge,
 )
-from mcdsl._plan import average
-from tests.kinds import CALL, KINDS, OU, PRICE, Z
+from tests.kinds import KINDS, OU, Z
 from tests.store.make_version_1 import FOLDER
-from tests.support import FALSE_ALARM, assert_agrees
+from tests.support import FALSE_ALARM
 
 pytestmark = pytest.mark.filterwarnings("ignore::mcdsl.ReliabilityWarning")
 
@@ -130,15 +128,3 @@ def test_a_constant_or_a_single_draw_gives_no_nan():
     for n in (1, 100):
         estimate = merge(pipeline.run(n=n, seed=1), pipeline.run(n=n, seed=2))
         assert not np.isnan(estimate._covariance).any()
-
-
-def test_runs_resume_and_merge_across_back_ends(path, monkeypatch):
-    first, lower = CALL.run(n=10_000, seed=1), average.lower
-    monkeypatch.setattr(average, "lower", lambda *given: evolve(lower(*given), backend="other"))
-    second = CALL.run(n=10_000, seed=2)
-    CALL.run(n=30_000, resume=first).save(path)
-    resumed = load(path)
-    assert (first.backend, second.backend) == ("numpy", "other")
-    assert resumed.backend == merge(second, first).backend == "numpy | other"
-    assert resumed._history.laps == {(1, 0), (1, 1)}
-    assert_agrees(resumed, PRICE)

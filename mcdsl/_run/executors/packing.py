@@ -114,7 +114,7 @@ def _rebuilt(packed: Packed) -> tuple[Worker, Mapping[str, Any]]:
                 "executor: a worker gets other values than this process for the same draws. "
                 f"{_ADVICE} Give them the same files and environment."
             )
-    return Worker(kernel, stream), modules
+    return kernel.worker(stream), modules
 
 
 class _Imports:

@@ -97,7 +97,7 @@ class Remote:
             stream,
             self.whole,
         ):
-            worker = Worker(kernel, stream)
+            worker = kernel.worker(stream)
             packed = None if self._in_this_process else pack(worker, stream, self.whole)
             self._load = load = _Load(worker, stream, self.whole, packed)
         return load

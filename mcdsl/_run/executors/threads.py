@@ -95,7 +95,7 @@ class Threads:
             or self._current[1].kernel is not kernel
             or self._current[0] != stream
         ):
-            self._current = stream, Worker(kernel, stream)
+            self._current = stream, kernel.worker(stream)
         worker = self._current[1]
         if not alone and self.width > 1:
             return self.start(lambda: run_span(worker, span, self._abandoned))

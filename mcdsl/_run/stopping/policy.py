@@ -45,6 +45,9 @@ class Stopping:
     def kernel(self, term: int) -> Kernel:
         return self.estimator.kernel(term)
 
+    def begin_again(self) -> None:
+        self.looks = ()
+
     def is_met_by_earlier(self, goal: Goal) -> bool:
         """Whether the finished parts leave a new one nothing to do."""
         if not self.earlier:
