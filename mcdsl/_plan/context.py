@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from attrs import define, evolve, field
+from attrs import define, field
 
 from mcdsl._kernel.accumulators.tally import Tally
 from mcdsl._kernel.kernel import Kernel
@@ -116,8 +116,7 @@ class Context:
 
     def pilot(self, plan: Plan, evaluations: int, name: str) -> tuple[Average, Tally]:
         """Run `plan` on draws of its own, for about `evaluations` or the least that it needs."""
-        term = Average(plan)
-        term._subject = evolve(term._subject, is_pilot=True)
+        term = Average(plan, is_pilot=True)
         each = term.evaluations_per_unit
         units = term.units_within(max(evaluations, plan.points.least * each))
         tally = self.run_pilot(term.kernel(), self.pilot_stream(name), units)

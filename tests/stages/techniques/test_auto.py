@@ -112,6 +112,18 @@ def test_a_closed_form_is_used_and_knows_its_gain():
     assert estimate.variance_ratio > 1e20
 
 
+def test_a_closed_form_is_confirmed_by_draws_that_reach_its_mass():
+    loss = normals(2) >> Map(lambda z: (z[:, 0] > 1) + 1e7 * (z[:, 1] > 5.5))
+    estimate = (loss >> Auto()).run(n=2**14, seed=1)
+    assert estimate.value == pytest.approx(stats.norm.sf([1, 5.5]) @ [1, 1e7], rel=1e-12)
+    assert "Importance()" in estimate.plan
+
+
+def test_a_mean_that_does_not_exist_is_doubted():
+    with pytest.warns(mcdsl.ReliabilityWarning):
+        (Sample(Normal(), Normal()) >> Map(lambda a, b: a / b) >> Auto()).run(n=2**14, seed=1)
+
+
 def test_it_reaches_a_tolerance_and_resumes():
     pipeline = ASIAN.plain >> Auto()
     first = pipeline.run(abs_tol=1e-3, seed=1)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mcdsl._errors import MeanError
+from mcdsl._estimate.readout.subject import Control
 from mcdsl._exact import derive, has_no_mean
 from mcdsl._graph.expression import GraphFunction
 from mcdsl._graph.node import Node, cost, has_opaque, leaves, ordered, rewrite
@@ -16,7 +17,7 @@ from mcdsl._graph.tracing.traced import build
 from mcdsl._laws.inputs import Inputs
 from mcdsl._plan.context import Context
 from mcdsl._plan.lowering import unit_of
-from mcdsl._plan.plan import Control, Plan
+from mcdsl._plan.plan import Plan
 from mcdsl._stages.techniques.control_variate import ControlVariate
 from mcdsl._stages.techniques.margin import Probed
 

@@ -14,6 +14,7 @@ from mcdsl._laws.base import Law
 from mcdsl._laws.builtin.closed_form import LogNormal
 from mcdsl._laws.builtin.normal import Normal
 from mcdsl._laws.joint.multivariate_normal import MultivariateNormal
+from mcdsl._pipeline.binding import remade
 from mcdsl._pipeline.pipeline import Stage
 from mcdsl._plan.context import Context
 from mcdsl._plan.phases import Phase
@@ -55,13 +56,7 @@ def built(stages: Sequence[Stage], move: Move, plan: Plan) -> list[Stage]:
     """`stages` after a move; `plan` has the integrand as it stands before any control."""
     source, inputs = sample_of(stages), plan.inputs
     if move.kind == "construction":
-        laws = [_built_by(law, move.detail) for law in source.laws]
-        return [
-            Sample(*laws)
-            if source.names is None
-            else Sample(**dict(zip(source.names, laws, strict=True))),
-            *stages[1:],
-        ]
+        return [remade(source, lambda each: _all_built_by(each, move.detail)), *stages[1:]]
     if move.kind == "exact":
         size = plan.layout.size
         return [
@@ -93,6 +88,13 @@ def built(stages: Sequence[Stage], move: Move, plan: Plan) -> list[Stage]:
         "strata": lambda: Stratify(along=move.detail),
     }
     return [*stages, makers[move.kind]()]
+
+
+def _all_built_by(source: Sample, construction: str) -> Sample:
+    laws = [_built_by(law, construction) for law in source.laws]
+    if source.names is None:
+        return Sample(*laws)
+    return Sample(**dict(zip(source.names, laws, strict=True)))
 
 
 def _built_by(law: Any, construction: str) -> Any:

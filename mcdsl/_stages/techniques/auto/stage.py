@@ -4,6 +4,8 @@ import functools
 from collections.abc import Sequence
 from typing import ClassVar
 
+import numpy as np
+
 from mcdsl._errors import Note
 from mcdsl._pipeline.pipeline import Stage
 from mcdsl._plan.context import Context
@@ -12,7 +14,7 @@ from mcdsl._plan.plan import Plan
 from mcdsl._plan.planning import apply_stage, arrange, make_plan, target_plan
 from mcdsl._stages.techniques.auto import controls
 from mcdsl._stages.techniques.auto.search import SMALLEST_BUDGET, Move, Search, built
-from mcdsl._stages.techniques.importance.coverage import doubt_missed_mass
+from mcdsl._stages.techniques.importance.coverage import doubt_missed_mass, left_out, missed_mass
 from mcdsl._stages.techniques.points.replicates import power_of_two_below
 from mcdsl._stages.techniques.points.sobol import Sobol
 from mcdsl._types import Json
@@ -69,6 +71,8 @@ def _choose(stages: Sequence[Stage], target: Plan, context: Context) -> Json:
 
     if not target.inputs.laws:
         return without_trials("Observed rows leave no choice in how to draw.")
+    if context.is_late:
+        return without_trials("max_seconds leaves no time for pilots.")
     # The user's own techniques would leave a variance that the exact answer does not have.
     undisturbed = all(
         stage.phase not in (Phase.CONDITION, Phase.INTEGRATION, Phase.CONTROL) for stage in stages
@@ -78,14 +82,23 @@ def _choose(stages: Sequence[Stage], target: Plan, context: Context) -> Json:
         and target.layout.size <= _MOST_EXACT_OUTPUTS
         and controls.derived(controls.whole(target), target.inputs)
     ):
+        reason = "The integrand's own mean has a closed form, so it is its own control."
+        if not _needs_a_proposal(stages, target, context):
+            return without_trials(reason, "exact")
         return without_trials(
-            "The integrand's own mean has a closed form, so it is its own control.", "exact"
+            f"{reason} Only draws of a proposal can confirm it.", "exact", "learn"
         )
     if context.budget < SMALLEST_BUDGET:
         return without_trials(f"Pilots need an n of at least {SMALLEST_BUDGET:,}.")
-    if context.is_late:
-        return without_trials("max_seconds leaves no time for pilots.")
     return Search(stages, target, context).run()
+
+
+def _needs_a_proposal(stages: Sequence[Stage], target: Plan, context: Context) -> bool:
+    """Whether part of the mean lies where the run's plain draws would not go."""
+    if context.budget < SMALLEST_BUDGET or any(stage.phase == Phase.PROPOSAL for stage in stages):
+        return False
+    found = missed_mass(target, context)
+    return bool(left_out(found, np.zeros(target.layout.size), context.budget / 10))
 
 
 def _chosen_stages(

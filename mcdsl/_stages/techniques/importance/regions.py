@@ -73,8 +73,13 @@ class Explorer:
         """The first of `pilots` was drawn from the law. The mass begins `distance` out."""
         self.integrand, self.is_thorough = integrand, True
         size = integrand.dimensions
-        leads = integrand.leads() if integrand.leads else Leads(*np.zeros((2, size, 0)))
-        room = max(min(integrand.size, (integrand.budget - integrand.spent) // 4), 0)
+        is_late = integrand.is_late()
+        leads = (
+            integrand.leads() if integrand.leads and not is_late else Leads(*np.zeros((2, size, 0)))
+        )
+        room = (
+            0 if is_late else max(min(integrand.size, (integrand.budget - integrand.spent) // 4), 0)
+        )
         rays = np.hstack([leads.directions, np.eye(size, min(size, room))])[:, :room]
         radii = np.array(_RADII[: max(room // max(rays.shape[1], 1), 1)]) + max(distance - 5, 0)
         along = [radius * side * rays for radius in radii for side in (1, -1)]

@@ -72,7 +72,7 @@ class _Search:
         self.rare = batch.hits.mean() < _ELITE
         if self.rare:
             batch = self._climb(batch) if integrand.has_margin else batch
-            if batch.hits.mean() < _ELITE / 2:
+            if batch.hits.mean() < _ELITE / 2 and not integrand.is_late():
                 batch = self._start_from(*_wide_batch(integrand), batch)
         distance, is_settled = 0.0, False
         if batch.hits.any():
@@ -85,6 +85,7 @@ class _Search:
         # A lost region costs more than a shorter run does.
         integrand.budget = int(integrand.budget * _OVERDRAFT)
         explorer = Explorer(integrand, self.pilots, distance)
+        is_settled &= not self.products or batch.worth > integrand.size / 15
         if self.rare and not is_settled and integrand.affords(4):
             batch = self._start_from_summits(explorer, batch)
         mixture = self._weigh(batch) if batch.hits.any() else None

@@ -11,8 +11,9 @@ from mcdsl._graph.node import Node, evaluate
 from mcdsl._graph.ops import flat, make
 from mcdsl._graph.tracing.traced import build
 from mcdsl._laws.base import Law, Noise
+from mcdsl._laws.parameters import numeric
 from mcdsl._laws.probes import fixed_rng
-from mcdsl._laws.scalar import ScalarLaw, numeric
+from mcdsl._laws.scalar import ScalarLaw
 from mcdsl._plan.context import Context
 from mcdsl._plan.plan import Plan
 from mcdsl._plan.sampling import Feed, Sampling
