@@ -81,6 +81,16 @@ def test_nothing_in_a_box_escapes_its_bounds_or_its_gauges(node):
         assert (thirds[:, 3:-3] <= 10 * beside + 10 * slack[calm].max(axis=1, keepdims=True)).all()
 
 
+@pytest.mark.parametrize("node", list(graphs()))
+def test_bounds_hold_on_a_half_line(node):
+    x, y = np.abs(np.random.default_rng(2).normal(0, 3, (2, 200))) + 0.5
+    box = np.array([0.5, -np.inf]), np.array([np.inf, -0.5])
+    seen = Features(node, [X, Y]).within({X: box, Y: box})
+    for side, sign in enumerate((1, -1)):
+        values = evaluate([node], {X: sign * x, Y: sign * y})[0].reshape(200, -1) * 1.0
+        assert ((seen.low[side] <= values) & (values <= seen.high[side]) | np.isnan(values)).all()
+
+
 def test_an_unknown_operation_is_not_taken_for_smooth():
     features = Features(build(lambda x: special.j0(x) + (x > 1), X), [X])
     seen = features.within({X: (np.array([0.0, 2.0]), np.array([1.5, 3.0]))})

@@ -25,7 +25,7 @@ from mcdsl._exact.rules import term_means
 from mcdsl._graph.tracing import array_functions
 from tests.exact.known_means import Phi, U, Z
 from tests.exact.support import derived, traced
-from tests.support import assert_agrees, doubts_allowed
+from tests.support import assert_agrees, codes, doubts_allowed
 
 FIVE = Normal(size=5)
 
@@ -98,6 +98,16 @@ def test_auto_calls_no_contradicted_mean_exact():
     with doubts_allowed():
         found = (Sample(FIVE) >> Map(spread_and_level) >> Auto()).run(n=2**13, seed=1, workers=1)
     assert_agrees(found, 35)
+
+
+@pytest.mark.usefixtures("wrong_rule", "no_witness")
+@pytest.mark.parametrize("coefficient", ["auto", "fit", "pilot", 1])
+def test_a_run_drops_what_the_witness_let_through(coefficient):
+    stage = Auto() if coefficient == "auto" else ControlVariate(spread_and_level, None, coefficient)
+    with doubts_allowed():
+        found = (Sample(FIVE) >> Map(spread_and_level) >> stage).run(n=2**16, seed=1, workers=1)
+    assert_agrees(found, 35)
+    assert coefficient != "auto" or "mean-contradicted" in codes(found)
 
 
 def test_the_function_is_called_as_it_was_written(monkeypatch):

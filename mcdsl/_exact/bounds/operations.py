@@ -93,7 +93,9 @@ def _product(a: Bounds, b: Bounds) -> Bounds:
 
 def _quotient(function: Any, a: Bounds, b: Bounds) -> Bounds:
     signed = b[0] + 0.0, np.where((b[1] == 0) & (b[0] < 0), -0.0, b[1] + 0.0)
-    return unbounded_where((b[0] < 0) & (b[1] > 0), *_corners(function, a, signed))
+    # numpy's floor_divide of an infinity is NaN, which would be no bound at all.
+    lost = (np.isinf(a[0]) | np.isinf(a[1])) & (function is np.floor_divide)
+    return unbounded_where(((b[0] < 0) & (b[1] > 0)) | lost, *_corners(function, a, signed))
 
 
 def _size(x: Bounds) -> Bounds:

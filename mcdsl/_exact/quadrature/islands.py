@@ -76,7 +76,7 @@ def island_cuts(given: Lines, tolerance: float) -> Cuts:
             # The boxes have come down to the size of a peak.
             settle(before[0], before[1], before[2] & gone[before[0]], depth - 1)
         if (ripe := (counts > long) & (counts < _THIN * len(halves) * earlier)).any():
-            covers &= ~settle(lines, boxes, covers & ripe[lines], depth, long // 2)
+            covers &= ~settle(lines, boxes, covers & ripe[lines], depth, _LONG_FOR_EACH_LINE)
         if not (live := covers.any(axis=1)).any():
             break
         if depth == deepest or live.sum() > _MOST_BOXES:

@@ -216,7 +216,7 @@ class _Nest:
             return []
 
         def counted(bounds: Sequence[Any]) -> Any:
-            self._spend(len(bounds[0][0]) / 4)
+            self._spend(len(bounds[0][0]) / 2)
             return sight(bounds)
 
         axes = [axis for axis in self.axes[level:] if isinstance(axis, Scores)]
