@@ -6,15 +6,17 @@ import numpy as np
 from attrs import evolve, field
 
 from mcdsl._errors import ArgumentError, MeanError, suggest
+from mcdsl._estimate.readout.subject import Control
 from mcdsl._graph.node import Node
 from mcdsl._graph.ops import as_float, flat, make
+from mcdsl._graph.tracing.bound import value_of
 from mcdsl._graph.tracing.capture import Values
-from mcdsl._laws.scalar import numeric
+from mcdsl._laws.parameters import numeric
 from mcdsl._limits import check_limit
 from mcdsl._pipeline.pipeline import Stage, require_function
 from mcdsl._plan.context import Context
 from mcdsl._plan.phases import Phase
-from mcdsl._plan.plan import Control, Plan, require_real
+from mcdsl._plan.plan import Plan, require_real
 from mcdsl._types import Array
 from mcdsl._values import snapshot, spell, value_class
 
@@ -30,8 +32,8 @@ class ControlVariate(Stage):
 
     Args:
         g: a function of the draw, giving shape (n,) or (n, k).
-        mean: its mean under the source's law, as a number or a sympy expression. It is derived
-            when left out, and checked when given.
+        mean: its mean under the source's law, as a number, a sympy expression or a function of
+            bound parameters. It is derived when left out, and checked when given.
         coefficient: "fit" finds b on the whole sample, jointly for all controls, at a bias of
             order 1/n. "pilot" finds it on separate draws, with no bias. Or a number.
 
@@ -46,6 +48,7 @@ class ControlVariate(Stage):
     mean: Any = field(default=None, converter=snapshot)
     coefficient: Any = field(default="fit", converter=snapshot)
     phase: ClassVar[Phase] = Phase.CONTROL
+    _drawless: ClassVar[tuple[str, ...]] = ("mean",)
 
     def __attrs_post_init__(self) -> None:
         require_function(self.g, "ControlVariate")
@@ -70,7 +73,7 @@ class ControlVariate(Stage):
         node, probes = _joined(values)
         plan.require_reached([node], label)
         if self.mean is not None:
-            mean = given_mean(self.mean, node, plan.inputs, label)
+            mean = given_mean(value_of(self.mean, f"{label}: mean"), node, plan.inputs, label)
         elif plan.inputs.laws:
             mean = derive(node, plan.inputs, label)
         else:
