@@ -216,13 +216,15 @@ class _Nest:
             return []
 
         def counted(bounds: Sequence[Any]) -> Any:
-            self._spend(len(bounds[0][0]) / 2)
+            self._spend(len(bounds[0][0]) / 4)
             return sight(bounds)
 
         axes = [axis for axis in self.axes[level:] if isinstance(axis, Scores)]
         whole = np.maximum(self.scales[level], (mass * weights[:, None]).max(axis=0))
         scale = np.fmax(mass, 1e-2 * whole / weights[:, None])
-        lines = Lines(counted, outer, axes, 1e-3 * self.tolerance * scale)
+        lines = Lines(
+            counted, outer, axes, (1e-3 if self.is_fine else 0.02) * self.tolerance * scale
+        )
         most = max(self.points_left, self.most_points / 20) / (4 * ORDER)
         edges = self._grids(axes[0])[1]
         if len(axes) == 1:
