@@ -1,5 +1,6 @@
 """Time loops as nodes."""
 
+import hashlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,8 +20,9 @@ def loop_op(loop: Loop) -> Op:
     width = max(int(np.prod(shape)), *(item.size * loop.steps for item in loop.items))
     each_draw = max(cost(loop.nexts), 0.1) * loop.steps
     graph = [node.key for node in (*loop.states, *loop.items, *loop.nexts)]
-    clock = [(tick.key, table.tobytes()) for tick, table in loop.clock.items()]
+    clock = [tick.key + table.tobytes() for tick, table in loop.clock.items()]
     formulas = [constant(table).key for table in loop.clock.values() if is_parametric(table)]
+    options = bytes([loop.shows_start, loop.check is None])
     has_parameters = bool(formulas) or any(node.is_parametric for node in loop.nexts)
     return Op(
         "opaque" if has_opaque(loop.nexts) else "time_loop",
@@ -28,7 +30,7 @@ def loop_op(loop: Loop) -> Op:
         # A lone state's step reads its item before it writes, so a path may take the items' place.
         "elementwise" if len(loop.states) == len(loop.items) == 1 else "into",
         each_draw / width,
-        identity=(*graph, *clock, *formulas, loop.shows_start),
+        identity=hashlib.blake2b(b" ".join([*graph, *clock, *formulas, options])).digest(),
         least_draws=_LEAST_DRAWS,
         most_draws=max(int(_MOST_NANOSECONDS / each_draw), 16),
         loop=loop,

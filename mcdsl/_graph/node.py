@@ -1,14 +1,19 @@
 """The nodes of the graph, and the walks that every reader of it needs."""
 
+import functools
 import hashlib
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from math import prod
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 
+from mcdsl._graph.memo import MEMO
 from mcdsl._types import Array, Function, Shape
+
+_T = TypeVar("_T")
+_LARGEST_LASTING_CONSTANT = 2**16
 
 
 @frozen(eq=False)
@@ -44,6 +49,14 @@ class Op:
     loop: "Loop | None" = None
     with_loop: Callable[["Loop"], "Op"] | None = None
     is_parametric: bool = False
+    is_lasting: bool = field(init=False)
+
+    @is_lasting.default
+    def _is_known_by_its_name(self) -> bool:
+        if self.loop is not None:
+            return not self.is_parametric and all(node.is_lasting for node in self.loop.nexts)
+        is_named = self.identity is None or isinstance(self.function, np.ufunc)
+        return is_named and not self.is_parametric and self.name != "opaque"
 
 
 class Node:
@@ -51,9 +64,11 @@ class Node:
 
     `shape` is that of one draw, without the batch axis. A constant has no batch axis.
     `is_parametric` tells whether any constant under it has a formula over parameters.
+    `is_lasting` tells whether its key will always mean the same, as that of a user's function or
+    object need not.
     """
 
-    __slots__ = ("args", "dtype", "is_parametric", "key", "op", "params", "shape")
+    __slots__ = ("args", "dtype", "is_lasting", "is_parametric", "key", "op", "params", "shape")
 
     def __init__(
         self, op: Op, args: Sequence["Node"], params: Mapping[str, Any], shape: Shape, dtype: Any
@@ -63,14 +78,16 @@ class Node:
         self.params = params
         self.shape = tuple(shape)
         self.dtype: np.dtype[Any] = np.dtype(dtype)
-        digest = hashlib.blake2b(digest_size=16)
-        digest.update(repr((op.name, op.identity, self.shape, self.dtype.str)).encode())
+        digest = _digest_of(op, self.shape, self.dtype).copy()
+        is_large = op is CONSTANT and prod(self.shape) > _LARGEST_LASTING_CONSTANT
+        self.is_lasting = op.is_lasting and not (self.dtype.hasobject or is_large)
         self.is_parametric = op.is_parametric
         for arg in self.args:
             digest.update(arg.key)
             self.is_parametric |= arg.is_parametric
+            self.is_lasting &= arg.is_lasting
         for name, param in params.items():
-            digest.update(name.encode() + _content(param))
+            digest.update(name.encode() + content(param))
         self.key: bytes = digest.digest()
 
     @property
@@ -138,12 +155,36 @@ class ExactFloat(float):
         return number
 
 
-def _content(param: Any) -> bytes:
+def _digest_of(op: Op, shape: Shape, dtype: np.dtype[Any]) -> Any:
+    if op.identity is None:
+        return _plain_digest(op.name, shape, dtype)
+    return hashlib.blake2b(repr((op.name, op.identity, shape, dtype.str)).encode(), digest_size=16)
+
+
+@functools.lru_cache(maxsize=1024)
+def _plain_digest(name: str, shape: Shape, dtype: np.dtype[Any]) -> Any:
+    return hashlib.blake2b(repr((name, None, shape, dtype.str)).encode(), digest_size=16)
+
+
+def remembered(what: Hashable, roots: Sequence[Node], compute: Callable[[], _T]) -> _T:
+    """The result of `compute`, which depends on `what` and `roots` alone and is never changed."""
+    if not all(root.is_lasting for root in roots):
+        return compute()
+    key = (what, *[root.key for root in roots])
+    return MEMO.recall(key, compute, lambda _: sum(map(weight, ordered(roots))))
+
+
+def weight(node: Node) -> int:
+    """The memory that a node takes, in plain nodes."""
+    return 1 + node.size // 64 if node.is_constant else 1
+
+
+def content(param: Any) -> bytes:
     if isinstance(param, np.ndarray):
         data = repr(param.tolist()).encode() if param.dtype == object else param.tobytes()
         return repr((param.shape, param.dtype.str)).encode() + data
     if isinstance(param, tuple):
-        return b"(" + b",".join(_content(each) for each in param) + b")"
+        return b"(" + b",".join(content(each) for each in param) + b")"
     if isinstance(param, np.generic):
         # Its repr would depend on numpy's print options.
         return param.dtype.str.encode() + param.tobytes()
@@ -169,6 +210,10 @@ def leaf(name: str, shape: Shape = (), dtype: Any = np.float64, role: str = "dra
 
 
 def constant(value: Any) -> Node:
+    if type(value) in (float, int, np.float64):
+        # By its text, since -0.0 equals 0.0 and NaN nothing.
+        kind: Any = type(value)
+        return _number(kind, float.hex(value) if isinstance(value, float) else value)
     if isinstance(formula := getattr(value, "formula", None), Node):
         params = {"value": value, "formula": formula.key}
         return Node(_FOLDED_FORMULA, (), params, value.shape, value.dtype)
@@ -177,6 +222,12 @@ def constant(value: Any) -> Node:
         value = np.array(value)
         value = value[()] if value.ndim == 0 and value.dtype != object else value
     return Node(CONSTANT, (), {"value": value}, np.shape(value), np.asarray(value).dtype)
+
+
+@functools.lru_cache(maxsize=4096)
+def _number(kind: type, spelled: str | int) -> Node:
+    value = kind(float.fromhex(spelled)) if isinstance(spelled, str) else spelled
+    return Node(CONSTANT, (), {"value": value}, (), np.asarray(value).dtype)
 
 
 def ordered(roots: Iterable[Node], stop: Collection[Node] = ()) -> list[Node]:
@@ -212,7 +263,7 @@ def leaves(roots: Iterable[Node]) -> list[Node]:
 
 
 def has_opaque(roots: Iterable[Node]) -> bool:
-    return any(node.is_opaque for node in ordered(roots))
+    return any(node.is_opaque for node in ordered(each for each in roots if not each.is_lasting))
 
 
 def rewrite(roots: Sequence[Node], rule: Callable[[Node], Node]) -> list[Node]:
@@ -225,10 +276,15 @@ def rewrite(roots: Sequence[Node], rule: Callable[[Node], Node]) -> list[Node]:
 
 def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
     """Replace nodes, all at once, by others of the same shape."""
-    done: dict[bytes, Node] = {}
-    for node in ordered(roots):
-        done[node.key] = replacements.get(node) or with_args(node, done)
-    return [done[root.key] for root in roots]
+
+    def replaced() -> list[Node]:
+        done: dict[bytes, Node] = {}
+        for node in ordered(roots):
+            done[node.key] = replacements.get(node) or with_args(node, done)
+        return [done[root.key] for root in roots]
+
+    involved = [*roots, *replacements, *replacements.values()]
+    return list(remembered((substitute, len(roots)), involved, replaced))
 
 
 def with_args(node: Node, done: Mapping[bytes, Node]) -> Node:
@@ -238,25 +294,42 @@ def with_args(node: Node, done: Mapping[bytes, Node]) -> Node:
 
 def evaluate(roots: Sequence[Node], values: Mapping[Node, Array]) -> list[Array]:
     """Compute `roots` node by node from the given nodes' values. Runs use generated code."""
-    order = ordered(roots, stop=values)
-    last_reader = {arg.key: node.key for node in order if node not in values for arg in node.args}
-    kept = {root.key for root in roots}
-    known: dict[bytes, Any] = {}
+    known = {node.key: each for node, each in values.items()}
     with np.errstate(all="ignore"):
-        for node in order:
-            if node.op is LEAF or node in values:
-                known[node.key] = values[node]
-                continue
-            known[node.key] = node.op.function(*(known[a.key] for a in node.args), **node.params)
-            for arg in node.args:
-                if last_reader[arg.key] == node.key and arg.key not in kept:
-                    known.pop(arg.key, None)
+        for node, args, spent in _schedule(roots, values):
+            if node.op is LEAF:
+                raise KeyError(node)
+            known[node.key] = node.op.function(*[known[key] for key in args], **node.params)
+            for key in spent:
+                del known[key]
     return [known[root.key] for root in roots]
+
+
+def _schedule(
+    roots: Sequence[Node], given: Collection[Node]
+) -> list[tuple[Node, list[bytes], set[bytes]]]:
+    """The nodes to compute, with their arguments' keys and those that they read last."""
+
+    def listed() -> list[tuple[Node, list[bytes], set[bytes]]]:
+        steps, needed = [], {root.key for root in roots}
+        for node in reversed(ordered(roots, stop=given)):
+            if node not in given:
+                args = [arg.key for arg in node.args]
+                steps.append((node, args, set(args) - needed))
+                needed.update(args)
+        return steps[::-1]
+
+    return remembered((_schedule, len(roots)), [*roots, *given], listed)
 
 
 def cost(roots: Iterable[Node]) -> float:
     """Rough nanoseconds for one draw, counted from the graph so that no clock is involved."""
-    return sum(
-        node.op.cost * max([node.size, *(arg.size for arg in node.args if not arg.is_constant)])
-        for node in ordered(roots)
-    )
+
+    def counted() -> float:
+        return sum(
+            node.op.cost * max([node.size, *(arg.size for arg in node.args if not arg.is_constant)])
+            for node in ordered(listed)
+        )
+
+    listed = list(roots)
+    return remembered(cost, listed, counted)

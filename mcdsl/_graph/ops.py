@@ -1,12 +1,14 @@
 """The table of operations, and making nodes from them."""
 
 import functools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from mcdsl._graph import runtime
-from mcdsl._graph.node import Node, Op, constant
+from mcdsl._graph.memo import MEMO
+from mcdsl._graph.node import Node, Op, constant, content, weight
 from mcdsl._types import Shape
 from mcdsl._values import function_identity
 
@@ -64,6 +66,17 @@ def ufunc_op(ufunc: np.ufunc) -> Op:
 def make(op: Op | str, *args: Node, **params: Any) -> Node:
     """A node whose shape and type are found by trying the operation on one draw of zeros."""
     op = OPS[op] if isinstance(op, str) else op
+    if not op.is_lasting or not all(arg.is_lasting for arg in args):
+        return _tried(op, args, params)
+    key = (
+        op,
+        *[arg.key for arg in args],
+        *[name.encode() + content(p) for name, p in params.items()],
+    )
+    return MEMO.recall(key, lambda: _tried(op, args, params), lambda _: sum(map(weight, args)))
+
+
+def _tried(op: Op, args: Sequence[Node], params: Mapping[str, Any]) -> Node:
     examples = [
         arg.value if arg.is_constant else np.zeros((1, *arg.shape), arg.dtype) for arg in args
     ]

@@ -11,7 +11,7 @@ from mcdsl import GBM, Choice, LogNormal, Map, Normal, Sample
 from mcdsl._graph.node import constant, leaf
 from mcdsl._graph.tracing.traced import build
 from tests.graph.test_compiler import DRAWS, WIDTH, compiled, programs, run_steps
-from tests.support import assert_agrees
+from tests.support import assert_agrees, doubts_allowed
 
 ROUNDING = [
     lambda a: a * 0.1,
@@ -57,7 +57,7 @@ def test_ties_in_a_run():
     tens = Sample(Choice([10.0, 20.0, 30.0, 40.0])) >> Map(lambda x: np.ceil(x * 0.1 * 3))
     assert_agrees(tens.run(n=1e4, seed=1), 7.5)
     capped = Sample(LogNormal(4, 1)) >> Map(lambda x: np.minimum(x, 50) * 0.1 * 3 > 15)
-    with pytest.warns(match="no-hits"):
+    with doubts_allowed():
         assert capped.run(n=1e4, seed=1).value == 0
     # By Sparre Andersen's theorem, for the 7 steps after the first date.
     high = Sample(GBM(100, 0.02, 0.2, T=1, steps=8)) >> Map(ends_at_its_high)

@@ -88,6 +88,7 @@ def test_a_wrong_rewrite_is_given_up(monkeypatch):
         return apply(np.minimum, node, constant(2.0)) if node.op.name == "exp" else node
 
     monkeypatch.setattr(optimiser, "simplified", clipped)
+    monkeypatch.setattr(optimiser, "remembered", lambda what, roots, compute: compute())
     estimate = CALL.run(n=2**18, seed=1)
     assert codes(estimate) == {"safe-route"}
     assert_agrees(estimate, PRICE)

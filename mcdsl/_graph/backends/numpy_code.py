@@ -14,7 +14,7 @@ from attrs import frozen
 from mcdsl._graph import runtime
 from mcdsl._graph.backends.protocol import Routine
 from mcdsl._graph.blocks import allocate
-from mcdsl._graph.node import LEAF, Node, Op, ordered
+from mcdsl._graph.node import LEAF, Node, Op, ordered, remembered
 from mcdsl._types import Array, Function, Shape
 
 _LONGEST_INLINE_ARRAY = 8
@@ -46,7 +46,9 @@ def _compiled(source: str) -> CodeType:
 
 def generate(routine: Routine) -> Program:
     """The numpy back end."""
-    return _Writer(routine.name).write(routine)
+    what = (generate, routine.name, routine.in_place, *(name for name, _ in routine.outputs))
+    nodes = [*routine.inputs, *routine.roots]
+    return remembered(what, nodes, lambda: _Writer(routine.name).write(routine))
 
 
 class _Writer:

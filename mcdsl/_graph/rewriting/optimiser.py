@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from mcdsl._graph.node import Node, cost, ordered, with_args
+from mcdsl._graph.node import Node, cost, ordered, remembered, with_args
 from mcdsl._graph.parameter_graphs import stripped
 from mcdsl._graph.rewriting.factoring import Factoring
 from mcdsl._graph.rewriting.simplify import exactly_simplified, simplified
@@ -14,7 +14,12 @@ Rule = Callable[[Node], Node]
 
 def optimised(roots: Sequence[Node]) -> list[Node]:
     """Cheaper graphs for `roots`, which may round otherwise wherever that tips no tie."""
-    roots = summed_as_written(stripped(roots))
+    plain = stripped(roots)
+    return list(remembered((optimised, may_rewrite()), plain, lambda: _optimised(plain)))
+
+
+def _optimised(roots: Sequence[Node]) -> list[Node]:
+    roots = summed_as_written(roots)
     if not may_rewrite():
         return list(roots)
     simple = _rewritten(roots, simplified)
