@@ -89,11 +89,9 @@ def _through(node: Node, args: list[Range]) -> Range | None:
         return _at_corners(lambda a, b: np.where((a == 0) | (b == 0), 0, a * b), args)
     if name in _MONOTONE_IN_EACH or (name == "divide" and (args[1][0] * args[1][1] > 0).all()):
         return _at_corners(apply, args)
-    if name in ("absolute", "square") or (name == "power" and _is_even(node.args[1])):
-        (low, high), others = args[0], args[1:]
-        return _at_corners(
-            apply, [(np.abs(np.clip(0, low, high)), np.maximum(-low, high)), *others]
-        )
+    if name == "absolute":
+        low, high = args[0]
+        return np.abs(np.clip(0, low, high)), np.maximum(-low, high)
     if name in ("sin", "cos"):
         return -1.0, 1.0
     if name == "lookup" and _is_real(node.args[1]):
@@ -101,10 +99,6 @@ def _through(node: Node, args: list[Range]) -> Range | None:
     if name == "where" and node.args[0].dtype == bool:
         return _at_corners(apply, args)
     return None
-
-
-def _is_even(exponent: Node) -> bool:
-    return exponent.is_constant and bool(np.all((exponent.value > 0) & (exponent.value % 2 == 0)))
 
 
 def _at_corners(function: Any, args: list[Range]) -> Range:
