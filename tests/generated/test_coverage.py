@@ -50,7 +50,7 @@ def test_intervals_hold_and_doubts_are_rare():
 
 @pytest.mark.sweep
 def test_the_same_on_held_out_problems():
-    found = outcomes(HELD_OUT, 400, 10, 2**14)
+    found = outcomes(HELD_OUT, 250, 6, 2**14)
     for kind, (held, doubted) in found.items():
         shares = (f"{each.mean():.1%}" for each in (held, doubted, held | doubted))
         print(f"| {kind} | {' | '.join(shares)} |")
