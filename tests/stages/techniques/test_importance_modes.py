@@ -83,6 +83,12 @@ def test_a_given_proposal_that_misses_a_side_is_doubted(size, wrap):
     assert not codes(run(normals(size) >> Map(one) >> shifted))
 
 
+def test_an_oblique_mode_is_found_behind_a_smooth_opaque_function():
+    along, across = np.ones(30) / 30**0.5, np.repeat([1, -1], 15) / 30**0.5
+    loss = opaque(lambda z: np.exp(z @ along / 2) + 1e7 * (z @ across > 5.3))
+    assert_agrees(run(normals(30) >> Map(loss) >> Importance()), np.exp(1 / 8) + 1e7 * ndtr(-5.3))
+
+
 def test_a_missed_region_is_weighed_against_the_error():
     event = normals(2) >> Map(lambda z: (z[:, 0] > 4) | (z[:, 1] > 5.4))
     shifted = event >> Importance(Normal([4, 0], 1))

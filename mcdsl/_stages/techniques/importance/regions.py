@@ -5,6 +5,7 @@ graph's leads, and from draws with an inflated spread. A start that the proposal
 heavily climbs to its summit, and draws around the summit measure what lies there.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -131,7 +132,10 @@ class Explorer:
             # In turn, the start that would add most to the variance, and the least explained one.
             appeal = terms + starts.log_heights * (turn % 2 == 0)
             start = int(np.where(is_open, appeal, -np.inf).argmax())
-            part = summit(integrand, starts.points[:, start], cover.appeal)
+            least = starts.log_sizes[start] - _HEAVY
+            part = summit(
+                integrand, starts.points[:, start], functools.partial(cover.appeal, least)
+            )
             self._close(start, part, starts)
             if self._is_repeat(part):
                 fruitless += 2
@@ -211,18 +215,22 @@ class _Cover:
         joined: Array = -np.logaddexp(-log_weights, -self._added.log_weight(points))
         return joined
 
-    def appeal(self, points: Array) -> Array:
-        """The log of what each point adds to the variance."""
+    def appeal(self, least_log_size: float, points: Array) -> Array:
+        """The log of what each point adds to the variance, if its value is not too small.
+
+        In many dimensions the law's own bulk would else outweigh any start.
+        """
         batch = self.integrand.at(points)
         weights = np.minimum(self.with_found(self.log_weight(points), points), 0)
-        appeal: Array = np.nan_to_num(batch.log_heights + batch.log_sizes + weights, nan=-np.inf)
-        return appeal
+        appeal = np.nan_to_num(batch.log_heights + batch.log_sizes + weights, nan=-np.inf)
+        return np.where(batch.log_sizes > least_log_size, appeal, -np.inf)
 
     def adopts(self, part: Gaussian) -> bool:
         """Whether mass that is missed lies at `part`, in which case it is added."""
         integrand, size = self.integrand, self.integrand.dimensions
-        top = integrand.at(part.mean[:, None])
-        if top.hits[0] and top.log_heights[0] + 2 < self.log_mean + _IRRELEVANT:
+        # The edge of a region is known only roughly, so the summit may lie just short of it.
+        top = integrand.at(np.outer(part.mean, [1, 1.1]))
+        if top.hits.any() and top.log_heights.max() + 2 < self.log_mean + _IRRELEVANT:
             return False
         if integrand.plateaus is not None and part.axes[:, integrand.plateaus.rows].any():
             part = Gaussian.at(part.mean)
@@ -230,7 +238,9 @@ class _Cover:
         for tried in (part, *(Gaussian.at(part.mean, each) for each in (0.3, 0.1) * (size < 9))):
             alone = self._mixture([tried], [1])
             batch = integrand.at(points := alone.sample(integrand.rng, _MEASURING_DRAWS))
-            if (own := batch.hits & ~(batch.log_sizes < top.log_sizes[0] - 6)).sum() > 2:
+            if (
+                own := batch.hits & ~(batch.log_sizes < top.log_sizes[top.log_heights.argmax()] - 6)
+            ).sum() > 2:
                 break
         points, sizes = points[:, own], batch.log_sizes[own]
         if not own.any():

@@ -14,6 +14,7 @@ from mcdsl._stages.techniques.importance.integrand import Batch, NoiseIntegrand
 from mcdsl._stages.techniques.importance.mixture import Gaussian, Mixture
 from mcdsl._stages.techniques.importance.product import Product
 from mcdsl._stages.techniques.importance.regions import Explorer, LogWeight, Region, distance_of
+from mcdsl._stages.techniques.importance.shares import safe, wanted_size, weighed
 from mcdsl._types import Array
 
 _ELITE = 0.1
@@ -26,18 +27,12 @@ _SUMMITS_SHARE = math.log(3)
 _OVERDRAFT = 1.6
 _POINTS_TO_BETTER_A_SUMMIT = 8
 _CLEARLY_LIKELIER = 0.5
-_PRODUCT_SHARE = 0.08
 _LEAST_ADVANCE = 0.5
 _MOST_SPLITS = 24
 _MOST_REFINEMENTS = 12
 _NEGLIGIBLE_REGION = 1e-5
-_LAW_SHARE, _DOUBLED_SHARE = 0.04, 0.07
-_BROAD_SHARE_FOR_PEAKS, _BROAD_SHARE_FOR_EVENTS = 0.03, 0.25
-_WORTHWHILE = 0.9
-_FEW_PARTS = 6
 _FAIR_WORTH, _GOOD_WORTH = 20, 50
 _FEWEST_TO_TRUST = 8
-_MOST_DIMENSIONS_TO_INFLATE = 30
 
 
 @frozen(eq=False)
@@ -149,7 +144,10 @@ class _Search:
         pairs = [(self.law, 0.1)]
         for part, share in zip(self.parts, shares, strict=True):
             if part.is_narrow:
-                pairs += [(part.stretched(1.3), 0.6 * share), (self._safe(part), 0.4 * share)]
+                pairs += [
+                    (part.stretched(1.3), 0.6 * share),
+                    (safe(part, self.integrand, self.rare), 0.4 * share),
+                ]
             else:
                 pairs.append((part, share))
         parts, listed = zip(*pairs, strict=True)
@@ -159,14 +157,6 @@ class _Search:
     def _mixture(self, parts: Sequence[Gaussian], shares: Any = None) -> Mixture:
         return Mixture(
             parts, np.ones(len(parts)) if shares is None else shares, self.integrand.plateaus
-        )
-
-    def _safe(self, part: Gaussian) -> Gaussian:
-        """Broad enough to reach along a curved edge, as far as the dimension makes that cheap."""
-        dimensions = self.integrand.dimensions
-        cheap = 1 < dimensions <= _MOST_DIMENSIONS_TO_INFLATE and self.integrand.plateaus is None
-        return part.broadened(
-            math.sqrt(1 + 2 / math.sqrt(dimensions)) if cheap and self.rare else 1.0
         )
 
     def _draw(self) -> Batch:
@@ -253,7 +243,7 @@ class _Search:
         for place in np.unique(nearest):
             own, part = nearest == place, self.parts[place]
             share = math.exp(np.logaddexp.reduce(log_targets[own]) - total)
-            weights, settled = tempered(log_targets[own], self._wanted(int(own.sum())))
+            weights, settled = tempered(log_targets[own], wanted_size(int(own.sum()), len(points)))
             if settled and share < _NEGLIGIBLE_REGION:
                 continue
             unsettled += 0 if settled else max(share, 0.02)
@@ -285,71 +275,14 @@ class _Search:
             gain = weights @ (self.products[0].log_ratio(points) + gaussians.log_weight(points))
             self.products = self.products if gain > _CLEARLY_LIKELIER else []
 
-    def _wanted(self, points: int) -> float:
-        """The effective size to keep: enough to fit to, and yet letting the weights steer."""
-        return min(points / 2, max(min(points / 10, 150), 20, 2 * self.integrand.dimensions))
-
     def _nearest(self, points: Array, parts: list[Gaussian]) -> Array:
         softened = [part.stretched(2) for part in parts]
         nearest: Array = self._mixture(softened).log_ratios(points).argmax(axis=0)
         return nearest
 
     def _weigh(self, batch: Batch) -> Mixture | None:
-        """The shares that minimise the variance, over a floor that keeps the weights bounded."""
-        hits = batch.hits
-        # The safe parts come first: the law itself, then each part at its broadest.
-        candidates = [self.law, *map(self._safe, self.parts)]
-        candidates += [p for p in self.parts if not p.is_narrow and self._safe(p).scale != p.scale]
-        narrow = [place for place, part in enumerate(self.parts) if part.is_narrow]
-        doubled = len(candidates) + np.arange(len(narrow))
-        candidates += [self.parts[place].stretched(f) for f in (1.8, 1.1) for place in narrow]
-        if len(self.parts) > 1:
-            # A ring or a shell is better served by one wide Gaussian than by many on its rim.
-            weights = tempered(batch.log_targets[hits], self._wanted(int(hits.sum())))[0]
-            whole = fit(batch.points[:, hits], weights, self.law.mean, 0, self.integrand.plateaus)
-            candidates.append(whole[0].broadened())
-        broad_share = _BROAD_SHARE_FOR_EVENTS if self.rare else _BROAD_SHARE_FOR_PEAKS
-        floor = np.zeros(len(candidates))
-        floor[0] = _LAW_SHARE
-        regions = self.masses / self.masses.sum() + 1 / len(self.parts)
-        floor[1 : len(self.parts) + 1] = broad_share * regions / regions.sum()
-        floor[doubled] = _DOUBLED_SHARE * regions[narrow] / regions.sum()
-        if len(self.parts) > _FEW_PARTS and candidates[-1].scale > 1:
-            floor[-1] = broad_share / 2
         tilts = [*self.limits, *self.products]
-        floor = np.append(floor, [_PRODUCT_SHARE] * len(tilts))
-        plateaus = self.integrand.plateaus
-        logs = Mixture(candidates, floor, plateaus, tilts).log_ratios(batch.points[:, hits])
-        top = logs.max(axis=0)
-        ratios = np.exp(np.maximum(logs - top, -200))
-        # Each hit's f²·w, in units of the mean of |f| squared.
-        log_squares = 2 * (batch.log_targets[hits] - self.log_mean) - batch.log_weights[hits]
-        squares = np.exp(log_squares - top) / len(hits)
-        free = np.full(len(floor), 1 / len(floor))
-        for _ in range(30):
-            density = (floor + (1 - floor.sum()) * free) @ ratios
-            free *= np.sqrt(ratios @ (squares / density**2))
-            free /= free.sum()
-        # Shares fitted to a few hits each would starve some regions by chance.
-        trust = min(
-            1.0,
-            effective_size(np.exp(batch.log_targets[hits] - self.log_mean))
-            / (30 * len(self.parts)),
-        )
-        free = (
-            trust * np.where(free > 0.05 / len(free), free, 0)
-            + (1 - trust) * floor * (np.arange(len(floor)) > 0) / broad_share
-        )
-        shares = floor + (1 - floor.sum()) * free / free.sum()
-        mean = float(np.mean(np.sign(batch.values) * np.exp(batch.log_targets - self.log_mean)))
-        ours = float((squares / (shares @ ratios)).sum()) - mean**2
-        plain = float(np.exp(log_squares).sum()) / len(hits) - mean**2
-        steady = np.ptp(batch.values) <= 0.1 * np.abs(batch.values).min()
-        if steady or not ours < _WORTHWHILE * plain:
-            return None
-        kept = np.flatnonzero(shares)
-        parts = [candidates[place] for place in kept if place < len(candidates)]
-        return Mixture(parts, shares[kept], plateaus, tilts)
+        return weighed(self.integrand, batch, self.parts, self.masses, tilts, self.rare)
 
 
 def _wide_batch(integrand: NoiseIntegrand) -> tuple[Batch, float]:
