@@ -35,3 +35,9 @@ class NamedNumber(sympy.AtomicExpr):  # type: ignore[misc]
 
     def _sympystr(self, printer: Any) -> str:
         return str(self.name)
+
+    def _pythoncode(self, printer: Any) -> str:
+        """Code that sympy generates takes the bare number."""
+        return f"({self.value!r})"
+
+    _mpmathcode = _numpycode = _pythoncode

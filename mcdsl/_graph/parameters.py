@@ -1,6 +1,6 @@
 """Numbers that remember their formula over named parameters.
 
-They are numpy's own numbers and arrays, so code may branch on them or hand them to any library.
+They are floats and arrays, so code may branch on them or hand them to any library.
 Whatever is not recorded here gives a plain number. `_pipeline.binding_plans` finds out from the
 finished graph whether a parameter was lost in that way.
 """
@@ -12,14 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from mcdsl._graph.node import Node, Op, constant, leaf
-from mcdsl._graph.ops import ufunc_op
+from mcdsl._graph.node import ExactFloat, Node, Op, constant, leaf
+from mcdsl._graph.ops import OPS, ufunc_op
 from mcdsl._types import Function
+from mcdsl._values import exact_number
 
 _ROLE = "parameter"
 # Each is linear in its operands: so many leading arguments, or with 0 the items of the first.
 _OPERANDS: dict[Function, int] = {
-    **dict.fromkeys((np.broadcast_to, np.reshape, np.transpose, np.sum, np.cumsum, np.mean), 1),
+    **dict.fromkeys((np.broadcast_to, np.reshape, np.transpose, np.swapaxes), 1),
+    **dict.fromkeys((np.sum, np.cumsum, np.mean), 1),
     **dict.fromkeys((np.stack, np.concatenate), 0),
     np.append: 2,
     operator.getitem: 1,
@@ -58,9 +60,8 @@ def as_number(value: Any) -> Any:
 
 
 def _with_formula(value: Any, formula: Node, at: Mapping[Node, float]) -> Any:
-    number: Any = (
-        np.asarray(value).view(ParametricArray) if np.ndim(value) else ParametricFloat(value)
-    )
+    is_array = isinstance(value, np.ndarray)
+    number: Any = value.view(ParametricArray) if is_array else ParametricFloat(value)
     number.formula, number.at = formula, at
     return number
 
@@ -132,10 +133,8 @@ class Parametric:
             return NotImplemented
         if function in _OPERANDS and args:
             return _linear(function, *args, **options)
-        return function(*plain(args), **{name: plain(each) for name, each in options.items()})
-
-    def __getitem__(self: Any, key: Any) -> Any:
-        return _linear(operator.getitem, self, key) if np.ndim(self) else np.array(self.plain)[key]
+        result = function(*plain(args), **{name: plain(each) for name, each in options.items()})
+        return _recorded(result, OPS["where"], args) if function is np.where else result
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return plain, (self.plain,)
@@ -153,7 +152,20 @@ def _arithmetic(ufunc: np.ufunc, python: Function, reflected: bool) -> Any:
     return method
 
 
-class ParametricFloat(Parametric, np.float64):  # type: ignore[misc]
+class ParametricFloat(Parametric, ExactFloat):
+    """As a subclass, its operators come before those of a float on its left, exact or not."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "expr":
+            return exact_number(self.plain)
+        if name.startswith("_"):
+            raise AttributeError(name)
+        # It also stands for numpy's own numbers.
+        return getattr(np.float64(self.plain), name)
+
+    def __getitem__(self, key: Any) -> Any:
+        return np.broadcast_to(self, ())[key]
+
     @property
     def plain(self) -> float:
         return float(self)
@@ -180,6 +192,12 @@ class ParametricArray(Parametric, np.ndarray):
 
     def reshape(self, *shape: Any, **options: Any) -> Any:
         return _linear(np.reshape, self, shape[0] if len(shape) == 1 else shape, **options)
+
+    def __getitem__(self, key: Any) -> Any:
+        return _linear(operator.getitem, self, key)
+
+    def sum(self, *args: Any, **options: Any) -> Any:
+        return _linear(np.sum, self, *args, **options)
 
     def ravel(self, order: Any = "C") -> Any:
         return self.reshape(-1, order=order)

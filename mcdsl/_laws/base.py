@@ -10,7 +10,7 @@ from mcdsl._errors import ArgumentError
 from mcdsl._graph.blocks import allocate
 from mcdsl._laws.noise import fill_noise
 from mcdsl._laws.piles import Pile
-from mcdsl._types import Array, Shape
+from mcdsl._types import Array, Function, Shape
 from mcdsl._values import Value
 
 Placement = Literal["random", "strata", "even"]
@@ -92,6 +92,11 @@ class Law(Value):
     def _piles(self) -> tuple[Pile, ...]:
         """Where draws round to an end of the support."""
         return ()
+
+    @property
+    def _inner_and_function(self) -> "tuple[Law, Function] | None":
+        """Another law and a function of its draws, if that is how `sample` works."""
+        return None
 
     def transform(self, noise: Any) -> Any:
         """Draws from base noise. Reflecting the noise gives the law's own mirror."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from mcdsl._errors import ArgumentError
 from mcdsl._graph.node import ExactFloat
+from mcdsl._graph.parameters import is_parametric
 from mcdsl._types import Shape
 from mcdsl._values import is_sympy, snapshot, spell, whole_number
 
@@ -31,9 +32,32 @@ def numeric(given: Any, label: str, rule: Rule = FINITE) -> Any:
         ) from None
     if not np.all(rule[0](array)) or not array.size:
         raise ArgumentError(f"{label} must be {rule[1]}, not {spell(given)}.")
+    if _names_a_parameter(given):
+        return _with_formula(given)
     if array.ndim:
         return snapshot(array)
     return ExactFloat.of(given) if is_sympy(given) else float(array)
+
+
+def _names_a_parameter(given: Any) -> bool:
+    if isinstance(given, list | tuple):
+        return any(_names_a_parameter(each) for each in given if type(each) not in (int, float))
+    if not is_sympy(given):
+        return is_parametric(given)
+    from mcdsl._graph.parameter_symbols import NamedNumber
+
+    return bool(given.has(NamedNumber))
+
+
+def _with_formula(given: Any) -> Any:
+    from mcdsl._graph.tracing.from_sympy import to_numpy
+
+    given = given.tolist() if is_sympy(given) and hasattr(given, "tolist") else given
+    if isinstance(given, list | tuple):
+        return np.stack([_with_formula(each) for each in given])
+    if is_sympy(given):
+        return to_numpy(given, {})
+    return given if is_parametric(given) else np.array(given, dtype=float)
 
 
 def size_shape(size: Any, label: str) -> Shape | None:

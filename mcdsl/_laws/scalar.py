@@ -21,7 +21,7 @@ from mcdsl._laws.parameters import PROBABILITY as PROBABILITY
 from mcdsl._laws.parameters import Rule as Rule
 from mcdsl._laws.parameters import numeric as numeric
 from mcdsl._laws.piles import Pile, piles_of
-from mcdsl._types import Array, Shape
+from mcdsl._types import Array, Function, Shape
 from mcdsl._values import exact_number, is_sympy, snapshot, spell, value_class
 
 
@@ -254,6 +254,10 @@ class Affine(ScalarLaw):
     def support(self) -> tuple[Any, Any]:
         first, second = map(self.f, self._inner.support)
         return np.minimum(first, second), np.maximum(first, second)
+
+    @property
+    def _inner_and_function(self) -> tuple[Law, Function]:
+        return self._inner, self.f
 
     def sample(self, rng: np.random.Generator, n: int) -> Array:
         return np.asarray(self.f(self._inner.sample(rng, n)))

@@ -1,6 +1,6 @@
 """The slots of a plan. A stage rewrites some; the compiler reads them all and knows no stage."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -38,6 +38,9 @@ class Plan:
         watches: what is measured beside the moments.
         stages: the stages that made the plan, which would make it again.
         steps: the estimator in words, a line or more for each stage.
+        parameters: the values of the names on which the estimate depends only through formulas
+            in these graphs. Only `parametric_plan` gives a plan any.
+        lost: for the other names that were asked of it, why the graphs do not hold them wholly.
     """
 
     inputs: Inputs
@@ -54,6 +57,8 @@ class Plan:
     stages: tuple["Stage", ...] = ()
     steps: tuple[str, ...] = ()
     notes: tuple[Note, ...] = ()
+    parameters: Mapping[str, float] = field(factory=dict)
+    lost: Mapping[str, str] = field(factory=dict)
 
     @property
     def layout(self) -> Layout:

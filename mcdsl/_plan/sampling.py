@@ -12,6 +12,7 @@ from mcdsl._graph.ops import make
 from mcdsl._graph.tracing.capture import formula
 from mcdsl._kernel.points import Supply, fill_at_random
 from mcdsl._laws.base import Law, Noise, normal_to_uniform
+from mcdsl._laws.probes import fixed_rng
 from mcdsl._types import Array, Function, Shape
 
 Normals = Callable[[Shape], Array]
@@ -114,6 +115,23 @@ class Sampling:
                 if feed.owner and isinstance(feed.supply, Law) and not feed.supply.has_sampler
             ],
         )
+
+    def with_bare_samplers(self) -> "Sampling":
+        """The same draws, where the graph does all that a law does to another law's samples."""
+        sampling = self
+        for place, feed in enumerate(self.feeds):
+            while isinstance(law := feed.supply, Law) and (parts := law._inner_and_function):
+                inner, function = parts
+                dtype = inner.sample(fixed_rng(), 2).dtype
+                bare = leaf(f"bare_{feed.leaf.params['name']}", inner.draw_shape, dtype, "sample")
+                draw = like(feed.leaf, formula(function, repr(law), bare))
+                sampling, feed = (
+                    sampling.substitute({feed.leaf: draw}),
+                    Feed(bare, inner, feed.owner),
+                )
+                feeds = (*sampling.feeds[:place], feed, *sampling.feeds[place + 1 :])
+                sampling = evolve(sampling, feeds=feeds)
+        return sampling
 
     def probe(
         self, rng: np.random.Generator, n: int, normals: Normals | None = None

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,11 +23,15 @@ _Parameter = inspect.Parameter
 def later_arguments(function: Any, count: int, inputs: Collection[str] = ()) -> list[str]:
     """The arguments that are left when it gets `count` values by position and `inputs` by name."""
     signature = Parameters.of(function).signature
+    # The `n` of np.diff is an option of numpy's, and not the `n` that a user binds.
+    module = str(getattr(getattr(function, "func", function), "__module__", ""))
+    is_foreign = module.partition(".")[0] in ("numpy", "scipy")
+    is_foreign &= not isinstance(function, np.vectorize)
     return [
         each.name
         for place, each in enumerate(signature.parameters.values() if signature else ())
         if each.kind is each.KEYWORD_ONLY or (place >= count and _by_position(each))
-        if each.name not in inputs
+        if each.name not in inputs and (each.default is each.empty or not is_foreign)
     ]
 
 
@@ -94,19 +98,11 @@ class BoundFunction(Filled):
         return inspect.Signature(sorted([*free, *bound], key=lambda each: _rank(each, free)))
 
     @functools.cached_property
-    def _call_for(self) -> Callable[[int], tuple[list[str], list[str]]]:
-        """For a count of values, the arguments that they fill and those to pass by position."""
+    def _places(self) -> tuple[list[_Parameter], list[_Parameter], int]:
+        """The arguments that go by position, those not bound, and how many of them need values."""
         places = [each for each in self._own if _by_position(each)]
         free = [each for each in places if each.name not in self.values]
-        needed = sum(each.default is each.empty for each in free)
-        fixed = [each.name for each in places if each.kind is each.POSITIONAL_ONLY]
-
-        @functools.cache
-        def call_for(count: int) -> tuple[list[str], list[str]]:
-            filled = [each.name for each in (free if count <= needed else places)[:count]]
-            return filled, filled if count > len(places) else fixed
-
-        return call_for
+        return places, free, sum(each.default is each.empty for each in free)
 
     def __call__(self, /, *args: Any, **named: Any) -> Any:
         holds = any(map(is_parametric, self.values.values()))
@@ -115,12 +111,17 @@ class BoundFunction(Filled):
         return self._called(self._numbers, args, named)
 
     def _called(self, values: Mapping[str, Any], args: Any, named: Mapping[str, Any]) -> Any:
-        filled, by_position = self._call_for(len(args))
-        given = {**values, **dict(zip(filled, args, strict=False)), **named}
         if self._open:
             raise FunctionError(_advice(repr(self), self._open))
-        leading = [given.pop(name) for name in by_position if name in given]
-        return self.function(*leading, *args[len(filled) :], **given)
+        places, free, needed = self._places
+        filled = zip(free if len(args) <= needed else places, args, strict=False)
+        given = {**values, **{each.name: value for each, value in filled}, **named}
+        leading = []
+        for each in places:
+            if (value := given.pop(each.name, each.default)) is each.empty:
+                break
+            leading.append(value)
+        return self.function(*leading, *args[len(places) :], **given)
 
     @functools.cached_property
     def _open(self) -> list[str]:

@@ -1,10 +1,12 @@
 """Laws built from gamma variables: quick to sample, but with no formula for their quantiles."""
 
+import functools
 import math
 from typing import Any, ClassVar
 
 import numpy as np
 
+from mcdsl._graph.parameters import is_parametric
 from mcdsl._laws.builtin.large_parameters import (
     LARGE,
     gamma_quantile,
@@ -12,10 +14,11 @@ from mcdsl._laws.builtin.large_parameters import (
     log_binomial,
     log_poisson,
 )
+from mcdsl._laws.from_functions.stretch import Stretch
 from mcdsl._laws.parameters import POSITIVE, Rule
 from mcdsl._laws.scalar import within
 from mcdsl._laws.tables.tabulated import TabulatedLaw
-from mcdsl._types import Array
+from mcdsl._types import Array, Function
 from mcdsl._values import exact_number, value_class
 
 _LEAST_SAMPLED_DF = 0.1
@@ -48,6 +51,19 @@ class Gamma(_SampledDirectly):
     def sample(self, rng: np.random.Generator, n: int) -> Array:
         shape, scale = self.parameters
         return rng.gamma(shape, scale, (n, *self.draw_shape))
+
+    @functools.cached_property
+    def _inner_and_function(self) -> tuple["Gamma", Function] | None:
+        scale = self.parameters[1]
+        if not is_parametric(scale):
+            return None
+        return Gamma(self.shape, size=self.draw_shape or None), Stretch(scale, 0)
+
+    def _draws(self, noise: Any, is_normal: bool) -> Any:
+        if self._inner_and_function is None:
+            return super()._draws(noise, is_normal)
+        standard, scaled = self._inner_and_function
+        return scaled(standard._draws(noise, is_normal))
 
     def quantile(self, below: Any) -> Any:
         shape, scale = self.parameters

@@ -34,7 +34,7 @@ class Normal(ScalarLaw):
 
     def to_noise(self, draws: Any) -> Any:
         mean, std = self.parameters
-        return (draws - mean) * (1 / np.asarray(std))
+        return (draws - mean) * np.divide(1, std)
 
     def quantile(self, below: Any) -> Any:
         from scipy.special import ndtri

@@ -9,7 +9,7 @@ import numpy as np
 from mcdsl._laws.base import Law, Noise, Placement, sum_over_coordinates
 from mcdsl._laws.from_functions.held_function import HeldFunction
 from mcdsl._laws.from_functions.monotone import Monotone
-from mcdsl._types import Array, Shape
+from mcdsl._types import Array, Function, Shape
 from mcdsl._values import spell, value_class
 
 
@@ -80,6 +80,10 @@ class Pushforward(Law):
 
     def from_normal(self, normal: Any) -> Any:
         return self._applied(self.law.from_normal(normal))
+
+    @property
+    def _inner_and_function(self) -> tuple[Law, Function]:
+        return self.law, self._applied
 
     def sample(self, rng: np.random.Generator, n: int) -> Array:
         return np.asarray(self._applied(self.law.sample(rng, n)))

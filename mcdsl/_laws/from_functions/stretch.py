@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from mcdsl._graph.parameters import is_parametric
 from mcdsl._values import Value, value_class
 
 _NEVER = 1e-18
@@ -19,6 +20,8 @@ class Stretch(Value):
     @classmethod
     def of(cls, law: Any, factor: Any, shift: Any) -> "Stretch":
         """The function for draws of `law`. Counts stay integers, unless those could wrap round."""
+        if is_parametric(factor) or is_parametric(shift):
+            return cls(factor, shift)
         whole = all(np.all((each % 1 == 0) & (np.abs(each) < 2**31)) for each in (factor, shift))
         most = float(np.max(np.abs(factor)))
         if law.discrete and whole and (most == 1 or most * _largest_count(law) < 2**62):
@@ -26,8 +29,12 @@ class Stretch(Value):
         return cls(factor, shift)
 
     def __call__(self, x: Any) -> Any:
-        stretched = x if np.ndim(self.factor) == 0 and self.factor == 1 else x * self.factor
-        return stretched if np.ndim(self.shift) == 0 and self.shift == 0 else stretched + self.shift
+        stretched = x if _is_just(self.factor, 1) else x * self.factor
+        return stretched if _is_just(self.shift, 0) else stretched + self.shift
+
+
+def _is_just(value: Any, number: int) -> bool:
+    return np.ndim(value) == 0 and value == number and not is_parametric(value)
 
 
 def _largest_count(law: Any) -> float:

@@ -72,19 +72,19 @@ class MultivariateNormal(Law):
     def parameters(self) -> tuple[Array, Array]:
         """The mean vector and the covariance matrix, as numbers."""
         self.require_bound()
-        mean = np.asarray(numeric(self.mean, "MultivariateNormal: mean"))
+        mean = numeric(self.mean, "MultivariateNormal: mean")
         cov = np.asarray(numeric(self.cov, "MultivariateNormal: cov"))
         if cov.ndim != 2 or cov.shape[0] != cov.shape[1]:
             raise ArgumentError(
                 f"MultivariateNormal: cov must be a square matrix, not of shape {cov.shape}. "
                 "For independent coordinates use Normal(mean, std) with arrays."
             )
-        if mean.shape not in ((), (len(cov),), (len(cov), 1)):
+        if np.shape(mean) not in ((), (len(cov),), (len(cov), 1)):
             raise ArgumentError(
-                f"MultivariateNormal: mean has shape {mean.shape} but cov has shape {cov.shape}. "
-                "Give one mean for each row of cov."
+                f"MultivariateNormal: mean has shape {np.shape(mean)} but cov has shape "
+                f"{cov.shape}. Give one mean for each row of cov."
             )
-        return np.broadcast_to(mean.ravel(), len(cov)), cov
+        return np.broadcast_to(np.reshape(mean, -1), len(cov)), cov
 
     @functools.cached_property
     def _factorised(self) -> tuple[Array, bool]:

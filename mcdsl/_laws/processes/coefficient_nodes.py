@@ -9,6 +9,7 @@ from attrs import evolve, frozen
 from mcdsl._errors import FunctionError, Note
 from mcdsl._graph.node import Node, Op, constant, evaluate, leaf, leaves, ordered
 from mcdsl._graph.ops import as_float
+from mcdsl._graph.parameters import is_parametric
 from mcdsl._graph.tracing.capture import Values, batch_length, capture
 from mcdsl._graph.tracing.state import outside_any_trace
 from mcdsl._graph.tracing.traced import Traced, UntraceableError, trace
@@ -115,13 +116,17 @@ def _traced(coefficient: Coefficient, probe: Probe) -> Node | None:
         if result.dtype.kind not in "biuf" or result.shape[:1] != (draws,):
             return None
         is_traced = isinstance(result, Traced)
-        node = as_float(result.node) if is_traced else constant(result[0].astype(float))
+        node = as_float(result.node) if is_traced else _fixed(result[0])
         if _reckons_with_truths_of_time(node):
             return None
         times = probe.times if TIME in leaves([node]) else probe.times[-1:]
         if all(_agrees(node, coefficient, probe, time) for time in times):
             return node
     return None
+
+
+def _fixed(value: Any) -> Node:
+    return constant(value if is_parametric(value) else value.astype(float))
 
 
 def _reckons_with_truths_of_time(root: Node) -> bool:

@@ -8,9 +8,10 @@ import numpy as np
 from attrs import evolve, frozen
 
 from mcdsl._errors import ArgumentError, FunctionError, McdslError
+from mcdsl._graph.parameters import is_parametric
 from mcdsl._graph.tracing.parameters import Parameters
 from mcdsl._graph.tracing.traced import Traced
-from mcdsl._laws.scalar import numeric
+from mcdsl._laws.parameters import numeric
 from mcdsl._types import Array, Function
 from mcdsl._values import is_sympy, spell
 
@@ -76,7 +77,7 @@ def _with_batch_axis(result: Any, states: Any) -> Any:
         return _stacked(result, states[:, 0])
     if isinstance(result, Traced):
         return result
-    result = np.asarray(result)
+    result = result if is_parametric(result) else np.asarray(result)
     if result.shape[:1] == (draws,):
         return result
     if states.ndim == 1 and result.ndim:
@@ -86,19 +87,26 @@ def _with_batch_axis(result: Any, states: Any) -> Any:
 
 def _stacked(parts: Any, like: Any) -> Any:
     """Nested lists of numbers and batches as one batch."""
+    if is_parametric(parts) and not np.ndim(parts):
+        return np.zeros_like(like) + parts
     if not isinstance(parts, list | tuple):
         return parts if np.ndim(parts) or isinstance(parts, Traced) else np.full(len(like), parts)
     return np.stack([_stacked(part, like) for part in parts], axis=1)
 
 
-def require_coefficient(given: Any, label: str) -> None:
+def unbound_arguments(given: Any) -> tuple[str, ...]:
+    """The arguments after the time and the state that need values."""
+    return Parameters.of(given).required[2:] if callable(given) and not is_sympy(given) else ()
+
+
+def require_coefficient(given: Any, label: str, may_take_more: bool = False) -> None:
     """Refuse what is neither a constant, a formula nor a function of (t, x)."""
     if holds_sympy(given):
         return
     if not callable(given):
         numeric(given, f"{label}, if not a function of (t, x),")
         return
-    if Parameters.of(given).objection(2):
+    if Parameters.of(given).objection(2) and not (may_take_more and unbound_arguments(given)):
         raise ArgumentError(
             f"{label} must take the time and the state, as in lambda t, x: -x, and "
             f"{spell(given)} does not."

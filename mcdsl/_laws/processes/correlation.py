@@ -6,7 +6,7 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._errors import ArgumentError
-from mcdsl._laws.scalar import numeric
+from mcdsl._laws.parameters import numeric
 from mcdsl._types import Array
 from mcdsl._values import spell
 

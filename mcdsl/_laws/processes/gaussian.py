@@ -11,11 +11,12 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._errors import ArgumentError
+from mcdsl._graph.parameters import is_parametric
 from mcdsl._laws.base import sum_over_coordinates
+from mcdsl._laws.parameters import NON_NEGATIVE, POSITIVE, numeric
 from mcdsl._laws.processes.construction import FullRotation
 from mcdsl._laws.processes.correlation import Mixing, correlation_matrix
 from mcdsl._laws.processes.process import Diffusion, Process
-from mcdsl._laws.scalar import NON_NEGATIVE, POSITIVE, numeric
 from mcdsl._types import Array, Shape
 from mcdsl._values import value_class, whole_number
 
@@ -67,7 +68,9 @@ class GaussianProcess(Process):
         size = size if correlation is None else len(correlation)
         mixing = Mixing.of(np.full(size or 1, volatility), correlation)
         if size:
-            start, drift, volatility = (np.full(size, each) for each in (start, drift, volatility))
+            start, drift, volatility = (
+                _for_each(size, each) for each in (start, drift, volatility)
+            )
         return Motion(start, drift, volatility, mixing)
 
     @property
@@ -135,15 +138,22 @@ class GaussianProcess(Process):
         return sum_over_coordinates(np.square(self._normals_by_step(walk))) * -0.5 - scale
 
 
+def _for_each(size: int, parameter: Any) -> Any:
+    return (
+        np.broadcast_to(parameter, size) if is_parametric(parameter) else np.full(size, parameter)
+    )
+
+
 def _along_time(parameter: Any) -> Any:
     """A parameter that broadcasts against paths; one number where the components share it."""
     if not np.ndim(parameter):
         return parameter
-    return float(parameter[0]) if (parameter == parameter[0]).all() else parameter[:, None]
+    is_shared = not is_parametric(parameter) and (parameter == parameter[0]).all()
+    return float(parameter[0]) if is_shared else parameter[:, None]
 
 
 def _plus(values: Any, shift: Any) -> Any:
-    return values + shift if np.any(shift) else values
+    return values + shift if is_parametric(shift) or np.any(shift) else values
 
 
 @value_class
@@ -253,6 +263,6 @@ class GBM(GaussianProcess):
         with np.errstate(all="ignore"):
             walk = self._to_walk(draws)
             moved = walk[..., 1:] if self._grid.shows_start else walk
-            scale = self._grid.steps * np.log(self._motion.start).sum()
+            scale = self._grid.steps * np.sum(np.log(self._motion.start))
             log_density = self._walk_log_density(walk) - sum_over_coordinates(moved) - scale
         return self._zero_off_start(draws, self._motion.start, log_density)

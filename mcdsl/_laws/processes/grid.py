@@ -6,7 +6,8 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._errors import ArgumentError
-from mcdsl._laws.scalar import NON_NEGATIVE, POSITIVE, numeric
+from mcdsl._graph.parameters import as_number
+from mcdsl._laws.parameters import NON_NEGATIVE, POSITIVE, numeric
 from mcdsl._limits import check_limit
 from mcdsl._types import Array
 from mcdsl._values import is_sympy, spell, whole_number
@@ -73,7 +74,7 @@ class Grid:
     @property
     def width(self) -> Any:
         """The length of each step: one float if they are equal but for rounding."""
-        widths, even = self.ends - self.starts, float(self.ends[-1] / self.steps)
+        widths, even = self.ends - self.starts, as_number(self.ends[-1] / self.steps)
         rounding = _EVEN * even + 4 * np.spacing(self.ends[-1])
         return even if np.abs(widths - even).max() <= rounding else widths
 
@@ -84,8 +85,8 @@ class Grid:
         return Grid(ends.ravel(), self.shows_start)
 
 
-def one_number(given: Any, label: str, *rule: Any) -> float:
+def one_number(given: Any, label: str, *rule: Any) -> Any:
     number = numeric(given, label, *rule)
     if np.ndim(number):
         raise ArgumentError(f"{label} must be one number, not {spell(given)}.")
-    return float(number)
+    return as_number(number)

@@ -8,11 +8,12 @@ import numpy as np
 
 from mcdsl._errors import Note
 from mcdsl._graph.node import Node, Op, constant, leaf
+from mcdsl._graph.parameters import as_number, is_parametric
 from mcdsl._graph.tracing.traced import Traced, node_of, trace
+from mcdsl._laws.parameters import FINITE, NON_NEGATIVE, POSITIVE, Rule
 from mcdsl._laws.processes.discretised import FINER_STEPS, UNSTABLE_STEP, DiscretisedProcess
 from mcdsl._laws.processes.grid import one_number
 from mcdsl._laws.processes.time_loop import WIDTH, PathLoop
-from mcdsl._laws.scalar import FINITE, NON_NEGATIVE, POSITIVE, Rule
 from mcdsl._types import Array, Shape
 from mcdsl._values import value_class
 
@@ -129,7 +130,7 @@ class Heston(DiscretisedProcess):
         if xi < _NEGLIGIBLE_XI:
             spent = v * span + theta * (dt - span)
             return price * np.exp(drift * dt - 0.5 * spent + np.sqrt(spent) * normals[:, 0]), mean
-        apart = math.sqrt(1 - rho**2)
+        apart = as_number(np.sqrt(1 - rho**2))
         z_variance = normals[:, 0] * rho + normals[:, 1] * apart
         z_price = normals[:, 0] * apart - normals[:, 1] * rho
         spread = v * (xi**2 * decay * span) + theta * kappa * (xi * span) ** 2 / 2
@@ -139,7 +140,7 @@ class Heston(DiscretisedProcess):
         free = apart**2 * dt / 2
         after, log_mean = _next_variance(mean, spread, z_variance, loading + free / 2)
         correction = log_mean + v * (free / 2)
-        if rho > 0:
+        if rho > 0 or is_parametric(rho):
             # Over a long step that mean can be infinite. The plain drift then stands in.
             plain = v * (2 * rho / xi - loading) + rho * kappa * theta * dt / xi
             correction = np.where(np.isfinite(log_mean), correction, plain)

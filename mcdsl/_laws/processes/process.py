@@ -8,6 +8,7 @@ import numpy as np
 
 from mcdsl._errors import ArgumentError, suggest
 from mcdsl._graph.node import Node
+from mcdsl._graph.parameters import is_parametric
 from mcdsl._graph.tracing.traced import build
 from mcdsl._laws.base import Law, Noise, Placement, normal_to_uniform
 from mcdsl._laws.processes.construction import (
@@ -140,6 +141,9 @@ class Process(Law):
         if self.construction is None or self.construction == "forward" or self._grid.steps == 1:
             return None
         widths, variances = self._grid.widths.tolist(), self._driver_variances.tolist()
+        if is_parametric(width := self._grid.width) and not np.ndim(width):
+            # No rotation depends on the unit of time, but its rounding would.
+            widths = [1.0] * len(widths)
         return rotation(self.construction, tuple(widths), tuple(variances), self._uniforms_per_step)
 
     def transform(self, noise: Any) -> Any:

@@ -3,7 +3,7 @@
 import functools
 import math
 import re
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -12,16 +12,16 @@ from mcdsl._errors import ArgumentError, Note
 from mcdsl._graph.node import leaf
 from mcdsl._graph.tracing.traced import Traced
 from mcdsl._graph.written import may_trace
+from mcdsl._laws.parameters import numeric
 from mcdsl._laws.processes.argument_order import swapped_arguments
 from mcdsl._laws.processes.coefficient_nodes import Probe, coefficient_node, graph_of
-from mcdsl._laws.processes.coefficients import Coefficient, require_coefficient
+from mcdsl._laws.processes.coefficients import Coefficient, require_coefficient, unbound_arguments
 from mcdsl._laws.processes.correlation import Mixing, correlation_matrix
 from mcdsl._laws.processes.discretised import FINER_STEPS, UNSTABLE_STEP, DiscretisedProcess
 from mcdsl._laws.processes.process import Diffusion
 from mcdsl._laws.processes.schemes import Equation
 from mcdsl._laws.processes.stability import unstable_time
 from mcdsl._laws.processes.time_loop import PathLoop, TransitionLoop, run_loop
-from mcdsl._laws.scalar import numeric
 from mcdsl._types import Array, Shape
 from mcdsl._values import spell, value_class
 
@@ -45,7 +45,7 @@ class SDE(DiscretisedProcess):
     Args:
         drift: a function of a time and a batch of states, a constant, or a sympy expression of
             symbols named t and x. For a vector it gives shape (n, components), or a list of
-            the components.
+            the components. Arguments after t and x, and other symbols, are parameters for `bind`.
         diffusion: likewise. For a vector, each component has a Brownian motion of its own,
             unless it gives matrices of shape (n, components, drivers).
         x0: the state at time 0: a number, or a list for a vector.
@@ -69,11 +69,12 @@ class SDE(DiscretisedProcess):
     scheme: str = "euler"
     correlation: Any = None
     construction: str | None = None
+    _draw_arguments: ClassVar[int | None] = 2
 
     def __attrs_post_init__(self) -> None:
         self._require_choice("scheme", ("euler", "milstein"))
-        require_coefficient(self.drift, "SDE: drift")
-        require_coefficient(self.diffusion, "SDE: diffusion")
+        require_coefficient(self.drift, "SDE: drift", may_take_more=True)
+        require_coefficient(self.diffusion, "SDE: diffusion", may_take_more=True)
         super().__attrs_post_init__()
 
     def _validate(self) -> None:
@@ -83,7 +84,12 @@ class SDE(DiscretisedProcess):
             correlation_matrix(self.correlation, drivers, "SDE")
 
     def _symbols(self) -> set[str]:
-        return {name for name in super()._symbols() if not _VARIABLE.fullmatch(name)}
+        symbols = {name for name in super()._symbols() if not _VARIABLE.fullmatch(name)}
+        return symbols | self._unbound_arguments
+
+    @functools.cached_property
+    def _unbound_arguments(self) -> set[str]:
+        return {*unbound_arguments(self.drift), *unbound_arguments(self.diffusion)}
 
     def require_bound(self) -> None:
         try:

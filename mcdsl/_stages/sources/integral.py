@@ -114,7 +114,7 @@ class Integrand(Map):
         """The function to call, and whether it takes the coordinates as separate arguments."""
         f, count = self.f, box.size
         if not is_sympy(f):
-            apart = count > 1 and Parameters.of(f).count == count
+            apart = count > 1 and Parameters.of(f).count >= count
             return f if box.bounded else overflow_as_nan(f), apart
         import sympy
 
