@@ -10,11 +10,9 @@ from attrs import frozen
 from mcdsl._graph.node import Node, evaluate, leaf
 from mcdsl._graph.tracing.capture import Values, batch_length, capture
 from mcdsl._laws.base import Law
-from mcdsl._laws.probes import far_draws, far_normals, fixed_rng
+from mcdsl._laws.probes import far_draws, fixed_rng
 from mcdsl._limits import check_limit
 from mcdsl._types import Array
-
-__all__ = ["Inputs", "far_normals", "fixed_rng", "input_leaves"]
 
 _PROBE_DRAWS = 23
 _FAR_DRAWS = 257

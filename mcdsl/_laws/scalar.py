@@ -13,12 +13,9 @@ from mcdsl._errors import ArgumentError
 from mcdsl._laws.base import Law, Noise, normal_to_uniform, sum_over_coordinates
 from mcdsl._laws.from_functions.pushforward import Pushforward
 from mcdsl._laws.from_functions.stretch import Stretch
-from mcdsl._laws.parameters import FINITE as FINITE
-from mcdsl._laws.parameters import NON_NEGATIVE as NON_NEGATIVE
-from mcdsl._laws.parameters import NOT_ZERO, size_shape
+from mcdsl._laws.parameters import FINITE, NOT_ZERO, Rule, size_shape
 from mcdsl._laws.parameters import POSITIVE as POSITIVE
 from mcdsl._laws.parameters import PROBABILITY as PROBABILITY
-from mcdsl._laws.parameters import Rule as Rule
 from mcdsl._laws.parameters import numeric as numeric
 from mcdsl._laws.piles import Pile, piles_of
 from mcdsl._types import Array, Function, Shape

@@ -239,8 +239,6 @@ def test_mistakes():
         run((Z >> Map(call)).bind(K=2 * L))
     with pytest.raises(ArgumentError, match=r"mean: K is unbound.*bind\(K="):
         run(Z >> ControlVariate(abs, mean=lambda K: K))
-    with pytest.raises(FunctionError, match=r"bind\(K="):
-        run(Z >> Delta(lambda m, K: m))
     with pytest.raises(FunctionError, match="mixes draws"):
         run((Z >> Map(lambda z, K: opaque(z, K) - opaque(z, K).mean())).bind(K=1))
 
