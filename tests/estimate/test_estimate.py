@@ -128,7 +128,8 @@ def test_bounds_cost_little_at_large_n_and_are_checked():
     ],
 )
 def test_doubts_are_raised_with_their_code(pipeline, n, code):
-    with pytest.warns(ReliabilityWarning, match=code):
+    # A case may deserve a second doubt too.
+    with doubts_allowed(), pytest.warns(ReliabilityWarning, match=code):
         estimate = pipeline.run(n=n, seed=1)
     assert code in codes(estimate)
     assert estimate.ci()[1] > estimate.ci()[0]

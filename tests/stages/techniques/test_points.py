@@ -33,7 +33,9 @@ def points_of(source, technique, n):
         (source >> Map(lambda x: seen.append(np.array(x)) or np.asarray(x)) >> technique).run(
             n=n, seed=1, workers=1
         )
-    return np.concatenate([each for each in seen if len(each) % 2 == 0 and len(each) > 64])
+    draws = np.concatenate([each for each in seen if len(each) % 2 == 0 and len(each) > 64])
+    # The audit computes some of them again.
+    return draws[np.sort(np.unique(draws, axis=0, return_index=True)[1])]
 
 
 def test_direction_numbers_are_scipys():
