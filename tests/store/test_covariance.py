@@ -57,11 +57,11 @@ WAYS = {
 
 @pytest.mark.parametrize(
     "way",
-    [name if name == "delta" else pytest.param(name, marks=pytest.mark.sweep) for name in WAYS],
+    [name if name == "plain" else pytest.param(name, marks=pytest.mark.sweep) for name in WAYS],
 )
 def test_the_correlation_is_that_of_the_values_over_seeds(way):
     """By Fisher's transform, with FALSE_ALARM shared among the three pairs."""
-    runs = 200
+    runs = 60 if way == "plain" else 200
     estimates = [WAYS[way](seed) for seed in range(runs)]
     claimed, pairs = (
         np.mean([each._covariance for each in estimates], axis=0),

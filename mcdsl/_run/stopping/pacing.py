@@ -12,6 +12,7 @@ _FEWEST_UNITS = 8
 _SLOW_EVALUATION_SECONDS = 1e-5
 _LEAST_BUDGET = 1024
 _BLOCKS_THAT_NEED_NO_PACING = 8
+_AUDITED_SHARE, _MOST_AUDITED = 1 / 32, 300
 
 
 def affordable_budget(target: Plan, seconds: float) -> int | None:
@@ -52,6 +53,8 @@ class Pace:
             self.unit_seconds = (now - self._last[0]) / (done - self._last[1])
         self._last = now, done
         affordable = max(self.deadline - now, 0) / max(self.unit_seconds, 1e-15)
+        # The audit computes some units again once the last round has ended.
+        affordable = max(affordable - min(_AUDITED_SHARE * (done + affordable), _MOST_AUDITED), 0)
         if affordable >= min(2 * (target - done), _BLOCKS_THAT_NEED_NO_PACING * kernel.block):
             return target
         # Half the time that is left, so that a slower stretch still ends in time.
