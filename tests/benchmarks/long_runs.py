@@ -132,7 +132,7 @@ def upkeep():
         report("n = 2^29", interleaved(contestants, rounds=3), ours="none")
 
 
-def coverage(count=250):
+def coverage(count=200):
     print("\n| Points | Runs | Covered | Missed with no doubt | Doubted | Met | Median n |")
     print("| --- | ---: | ---: | ---: | ---: | ---: | ---: |")
     for family in FAMILIES:
