@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from mcdsl._graph.kinds import is_discontinuous
-from mcdsl._graph.node import LEAF, Node, ordered
+from mcdsl._graph.node import LEAF, Node, ordered, remembered
 from mcdsl._graph.ops import full, make
 from mcdsl._graph.tracing.traced import build
 
@@ -38,6 +38,10 @@ class _Range(enum.IntEnum):
 
 def decided_by_nan(roots: Sequence[Node]) -> Node | None:
     """For each draw, whether NaN decided some part of `roots`. None where it never can."""
+    return remembered(decided_by_nan, roots, lambda: _decided_by_nan(roots))
+
+
+def _decided_by_nan(roots: Sequence[Node]) -> Node | None:
     ranges: dict[Node, _Range] = {}
     doubtful: dict[Node, Node] = {}
     for node in ordered(roots):

@@ -1,5 +1,7 @@
 """Which operations compare, jump or bend."""
 
+from collections.abc import Sequence
+
 from mcdsl._graph.node import Node, ordered
 
 COMPARISONS = frozenset({"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"})
@@ -15,6 +17,15 @@ BENDS = frozenset(
     | {"max", "min", "cummax", "cummin", "sort", "median"}
 )
 """Continuous functions whose slope jumps."""
+
+FEWEST_ADDED_PAIRWISE = 8
+"""From this many terms on, numpy adds a contiguous row pairwise and a strided one in turn."""
+
+
+def near_ties(roots: Sequence[Node]) -> set[Node]:
+    """Every value that later meets a comparison or the like, or a function that may hold one."""
+    deciding = [node for node in ordered(roots) if node.is_opaque or is_discontinuous(node)]
+    return set(ordered(arg for node in deciding for arg in node.args))
 
 
 def is_discontinuous(node: Node) -> bool:

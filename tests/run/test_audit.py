@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 from mcdsl import (
     SDE,
@@ -127,14 +127,17 @@ def test_shared_scratch_space_gives_the_bits_of_one_thread(fails, pool):
 
 def test_a_sampler_with_scratch_space():
     class Buffered(Law):
-        buffer = np.empty(2**20)
+        buffer, another_call = np.empty(2**20), np.random.default_rng(0)
 
         def sample(self, rng, n):
             rng.random(out=self.buffer[:n])
-            time.sleep(0.0005)
+            # Every race is lost, so that the test does not hang on how threads take turns.
+            if threading.current_thread() is not threading.main_thread():
+                self.another_call.random(out=self.buffer[:n])
             return self.buffer[:n].copy()
 
-    alone, shared = (Sample(Buffered()).run(n=2**20, seed=1, workers=w) for w in (1, 2))
+    alone, shared = (Sample(Buffered()).run(n=2**22, seed=1, workers=w) for w in (1, 2))
+    assert codes(shared) == {"safe-route"}
     assert bits(shared) == bits(alone)
 
 
@@ -167,6 +170,44 @@ def test_cancellation_is_no_mismatch():
     with doubts_allowed():
         assert "safe-route" not in codes(odd.run(n=2**14, seed=1))
         assert "safe-route" not in codes((CALL >> Auto()).run(n=2**14, seed=1))
+
+
+def test_single_precision_is_no_mismatch():
+    def average(z):
+        path = np.full((len(z), 11), 100, np.float32)
+        for step in range(10):
+            path[:, step + 1] = path[:, step] * np.exp(0.1 * z[:, step])
+        return path.mean(axis=1)
+
+    estimate = (Sample(Normal(size=10)) >> Map(average)).run(n=20_000, seed=1)
+    assert not codes(estimate)
+    assert_agrees(estimate, 100 * np.exp(0.005 * np.arange(11)).mean())
+
+
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-6])
+def test_an_iteration_that_stops_for_the_whole_batch_is_no_mixing(tolerance):
+    def kepler(z):
+        root = np.zeros(len(z))
+        while np.abs((new := 0.5 * np.sin(root) + z) - root).max() > tolerance:
+            root = new
+        return root**2
+
+    def in_root(r):
+        return r**2 * stats.norm.pdf(r - 0.5 * np.sin(r)) * (1 - 0.5 * np.cos(r))
+
+    estimate = (Z >> Map(kepler)).run(n=2**17, seed=1, workers=2)
+    assert not codes(estimate)
+    assert_agrees(estimate, integrate.quad(in_root, -10, 10)[0])
+
+
+def test_a_solver_with_one_step_size_for_the_batch_is_no_mixing():
+    def decay(z):
+        rate, start = np.exp(0.3 * z), np.ones(len(z))
+        return integrate.solve_ivp(lambda t, y: -rate * y, (0, 1), start, rtol=1e-6).y[:, -1]
+
+    estimate = (Z >> Map(decay)).run(n=2**16, seed=1)
+    assert not codes(estimate)
+    assert_agrees(estimate, stats.norm.expect(lambda z: np.exp(-np.exp(0.3 * z)), lb=-9, ub=9))
 
 
 @pytest.mark.parametrize("workers", [1, 2])

@@ -2,19 +2,12 @@
 
 from collections.abc import Sequence
 
-from mcdsl._graph.kinds import is_discontinuous
+from mcdsl._graph.kinds import FEWEST_ADDED_PAIRWISE, near_ties
 from mcdsl._graph.node import Node, ordered, with_args
 from mcdsl._graph.ops import make
 from mcdsl._graph.rewriting.reordering import is_continuous
 
-# From this many terms on, numpy adds a contiguous row pairwise and a strided one in turn.
-_FEWEST_ADDED_PAIRWISE = 8
-
-
-def near_ties(roots: Sequence[Node]) -> set[Node]:
-    """Every value that later meets a comparison or the like, or a function that may hold one."""
-    deciding = [node for node in ordered(roots) if node.is_opaque or is_discontinuous(node)]
-    return set(ordered(arg for node in deciding for arg in node.args))
+__all__ = ["near_ties", "summed_as_written"]
 
 
 def summed_as_written(roots: Sequence[Node]) -> list[Node]:
@@ -25,7 +18,7 @@ def summed_as_written(roots: Sequence[Node]) -> list[Node]:
         if node.op.name in ("sum", "mean")
         and node.dtype.kind == "f"
         and node.args[0].dtype.kind == "f"
-        and node.args[0].size >= _FEWEST_ADDED_PAIRWISE * node.size
+        and node.args[0].size >= FEWEST_ADDED_PAIRWISE * node.size
         and not is_continuous(node.args[0])
     ]
     if not sums or not (delicate := near_ties(roots).intersection(sums)):

@@ -1,6 +1,7 @@
 """Whether two calls of a function gave the same values, and what is said when they did not."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +14,21 @@ AXIS_ADVICE = (
 )
 
 
-def agree(first: Sequence[Array], second: Sequence[Array], tolerance: float = 1e-10) -> bool:
+# An iteration that runs until the whole batch has converged differs within its tolerance. In
+# another batch a value may move by so much of its size, or by so much of the outputs' spread.
+REPEATS_WITHIN, SHARE_OF_SPREAD = 1e-6, 1e-3
+
+
+def agree(
+    first: Sequence[Array],
+    second: Sequence[Array],
+    tolerance: float = 1e-10,
+    among: Sequence[Array] | None = None,
+) -> bool:
+    """With `among`, the batch that `first` is taken from, a share of its spread is allowed too."""
     if len(first) != len(second):
         return False
-    for a, b in zip(first, second, strict=True):
+    for place, (a, b) in enumerate(zip(first, second, strict=True)):
         if a.shape != b.shape and a.ndim and b.ndim:
             return False
         if (a == b).all():
@@ -24,10 +36,16 @@ def agree(first: Sequence[Array], second: Sequence[Array], tolerance: float = 1e
         if a.dtype.kind not in "biufc" or b.dtype.kind not in "biufc":
             return False
         a, b = a * 1.0, b * 1.0
-        scale = np.median(np.abs(np.nan_to_num(a, posinf=0, neginf=0)), axis=0 if a.ndim else None)
-        if not np.isclose(a, b, rtol=tolerance, atol=tolerance * scale, equal_nan=True).all():
+        slack = tolerance * _typical(np.abs(a))
+        if among is not None and (whole := among[place]).dtype.kind == "f":
+            slack = slack + SHARE_OF_SPREAD * _typical(np.abs(whole - _typical(whole)))
+        if not np.isclose(a, b, rtol=tolerance, atol=slack, equal_nan=True).all():
             return False
     return True
+
+
+def _typical(values: Array) -> Any:
+    return np.median(np.nan_to_num(values, posinf=0, neginf=0), axis=0 if values.ndim else None)
 
 
 def rows_of(parts: Sequence[Array], rows: Array | slice) -> list[Array]:
@@ -43,7 +61,10 @@ def extreme_rows(parts: Sequence[Array]) -> list[int]:
 
 
 def mixing(label: str, cause: str | None = None) -> FunctionError:
-    cause = cause or "its value for one draw depends on the other draws in the batch"
+    cause = cause or (
+        "its value for one draw depends on the other draws in the batch (if it iterates until the "
+        "whole batch has converged, tighten its tolerance)"
+    )
     return FunctionError(
         f"{label} mixes draws, or draws its own random numbers: {cause}. {AXIS_ADVICE}"
     )

@@ -45,7 +45,11 @@ def _average(a: Traced, axis: Any = None, weights: Any = None) -> Any:
         return a.mean(axis)
     if inner_axes(a, axis, "average()") != a.ndim - 1:
         raise UntraceableError("weights are traced along the last axis only")
-    return np.dot(a, weights) / np.sum(weights)
+    # In numpy's own steps, so that ties fall alike.
+    weights = np.asarray(weights)
+    kinds = (a.dtype, weights.dtype, *[float] * (a.dtype.kind in "biu"))
+    weights = weights.astype(np.result_type(*kinds))
+    return (a * weights).sum(axis=-1) / weights.sum()
 
 
 def _dot(a: Any, b: Any) -> Traced:

@@ -45,10 +45,10 @@ def for_users_code() -> contextlib.AbstractContextManager[Any]:
 
 def heeds_errors(function: Any) -> bool:
     """Whether the traced function has asked to hear of errors in `function`."""
-    modes: dict[str, Any] = dict(np.geterr())
+    modes: Mapping[str, Any] = np.geterr()
     special = sys.modules.get("scipy.special")
     if special is not None and vars(special).get(function.__name__) is function:
-        modes |= {**special.geterr(), "memory": "ignore"}
+        modes = {**modes, **special.geterr(), "memory": "ignore"}
     return set(modes.values()) != {"ignore"}
 
 

@@ -190,7 +190,7 @@ class _Checked:
         try:
             apart = self._results(few)
             # A difference that does not repeat is a race between threads, for the run's audit.
-            return not agree(rows_of(results, rows), apart, _TOLERANCE) and all(
+            return not agree(rows_of(results, rows), apart, _TOLERANCE, results) and all(
                 agree(self._results(arrays), results) and agree(self._results(few), apart)
                 for _ in range(2)
             )

@@ -10,6 +10,7 @@ from mcdsl._errors import FunctionError
 from mcdsl._graph.node import has_opaque
 from mcdsl._graph.tracing.agreement import (
     AXIS_ADVICE,
+    REPEATS_WITHIN,
     agree,
     extreme_rows,
     mixing,
@@ -21,8 +22,6 @@ from mcdsl._graph.tracing.survey import Survey
 from mcdsl._graph.tracing.values import Values
 from mcdsl._types import Array
 
-# An iteration that runs until the whole batch has converged differs within its tolerance.
-_TOLERANCE = 1e-6
 _MOST_FAR_DRAWS = 6
 # Far probes come in order of their spread, and this share reaches twice the law's own.
 _PLAUSIBLE_SHARE = 0.2
@@ -125,7 +124,7 @@ def _same_in_parts(call: Call, probes: Sequence[Array], results: Sequence[Array]
             parts = call(*rows_of(probes, rows))[1]
         except Exception:
             return False
-        if not agree(rows_of(results, rows), parts, _TOLERANCE):
+        if not agree(rows_of(results, rows), parts, REPEATS_WITHIN, results):
             return False
     return True
 
@@ -149,4 +148,4 @@ def _same_beside(
     # What overflows so far out says nothing of real draws.
     if any(part.dtype.kind in "fc" and not np.isfinite(part).all() for part in parts):
         return True
-    return agree(rows_of(results, kept), rows_of(parts, slice(len(kept))), _TOLERANCE)
+    return agree(rows_of(results, kept), rows_of(parts, slice(len(kept))), REPEATS_WITHIN, results)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mcdsl._graph.tracing.selection import chosen, picked
 from mcdsl._graph.tracing.stand_in import Traced, filled, inner_axes
-from mcdsl._graph.tracing.state import StandIn, UntraceableError
+from mcdsl._graph.tracing.state import StandIn, UntraceableError, in_another_order
 
 # Spelled out, these take a value for each entry, where numpy needs far less.
 _MOST_EDGES = 64
@@ -105,7 +105,7 @@ def einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Any:
         raise UntraceableError("np.einsum is traced for real numbers only")
     product = functools.reduce(operator.mul, factors)
     summed = tuple(range(len(output), len(letters)))
-    return product.sum(axis=summed) if summed else product
+    return in_another_order(product.sum(axis=summed)) if summed else product
 
 
 def _spread(operand: Any, term: str, letters: str) -> Any:

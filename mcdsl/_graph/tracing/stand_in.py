@@ -98,9 +98,9 @@ class Traced(StandIn, NDArrayOperatorsMixin):
 
     def __init__(self, node: Node) -> None:
         state = active_trace()
-        state.made.append(weakref.ref(self))
-        if len(state.made) > _MOST_NODES and state.draws != LIBRARY_DRAWS:
+        if len(state.made) >= _MOST_NODES and state.draws != LIBRARY_DRAWS:
             raise UntraceableError("the graph would be too large")
+        state.made.append(weakref.ref(self))
         self._node = node
         self.shape: Shape = (state.draws, *node.shape)
         self.ndim = len(self.shape)

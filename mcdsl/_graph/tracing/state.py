@@ -72,6 +72,7 @@ class Trace:
         type_questions: each instruction that asked for a stand-in's type, with its line.
         pooled: for each leaf that stands for a reduction across draws, that reduction.
         look: the first reason that the function must see such a reduction on every batch.
+        reordered: sums whose terms numpy may add in another order than the graph does.
     """
 
     draws: int
@@ -84,6 +85,7 @@ class Trace:
     type_questions: dict[tuple[FrameType, int], str] = field(factory=dict)
     pooled: dict[Node, Any] = field(factory=dict)
     look: UntraceableError | None = None
+    reordered: set[Node] = field(factory=set)
 
 
 current_trace = contextvars.ContextVar[Trace | None]("trace", default=None)
@@ -93,6 +95,13 @@ def active_trace() -> Trace:
     if (state := current_trace.get()) is None:
         raise TypeError("This stand-in for an array was kept after tracing; it has no values.")
     return state
+
+
+def in_another_order(total: Any) -> Any:
+    """`total`, a stand-in whose last digits may not be numpy's, and so must not decide a tie."""
+    if total.dtype.kind in "fc":
+        active_trace().reordered.add(total.node)
+    return total
 
 
 @contextlib.contextmanager
@@ -141,6 +150,8 @@ class StandIn(Imitation):
     __int__: Function = _needs_values
     __index__: Function = _needs_values
     __iter__: Function = _needs_values
+    # `copy.copy` would otherwise make a second stand-in for the same memory.
+    __reduce_ex__: Function = _needs_values
 
 
 def excuse_dispatch(caller: FrameType) -> None:

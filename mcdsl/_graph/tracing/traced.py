@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mcdsl._graph.kinds import near_ties
 from mcdsl._graph.node import Node
 from mcdsl._graph.tracing.array_functions import HANDLERS
 from mcdsl._graph.tracing.frames import watched
@@ -55,6 +56,8 @@ def trace(
             raise _first_reason(state)
         if state.reductions:
             _refuse_reductions(result, state)
+        if state.reordered and draws != LIBRARY_DRAWS:
+            _refuse_ties(result, state)
         return result
     finally:
         current_trace.reset(token)
@@ -113,6 +116,12 @@ def _refuse_reductions(result: Any, state: Trace) -> None:
         raise (UntraceableError if cancels else MixesDrawsError)(used.cause)
     if state.look:
         raise state.look
+
+
+def _refuse_ties(result: Any, state: Trace) -> None:
+    roots = [part.node for part in _parts(result) if isinstance(part, Traced)]
+    if not state.reordered.isdisjoint(near_ties(roots)):
+        raise UntraceableError("it compares or rounds a sum that numpy adds in an order of its own")
 
 
 def _parts(result: Any) -> Iterator[Any]:

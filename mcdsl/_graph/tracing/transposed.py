@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from mcdsl._graph.tracing.state import StandIn, UntraceableError, excuse_dispatch
+from mcdsl._graph.kinds import FEWEST_ADDED_PAIRWISE
+from mcdsl._graph.tracing.state import StandIn, UntraceableError, excuse_dispatch, in_another_order
 from mcdsl._types import Function
 
 _ELEMENTWISE = frozenset(
@@ -20,6 +21,7 @@ _AXES = {
     **dict.fromkeys(("cumsum", "cumprod", "percentile", "quantile")),
     **dict.fromkeys(("sort", "diff", "trapezoid"), -1),
 }
+_SUMS = frozenset({"add", "sum", "mean", "std", "var", "average", "trapezoid"})
 _AXIS_IS_NOT_SECOND = ("percentile", "quantile", "diff", "trapezoid")
 
 
@@ -37,7 +39,8 @@ class Transposed(StandIn, NDArrayOperatorsMixin):
         if ufunc is np.matmul and method == "__call__" and not options:
             return np.dot(*inputs)
         if method in ("reduce", "accumulate") and set(options) <= {"axis"}:
-            return _back(getattr(ufunc, method)(self.T, axis=_other(options.get("axis", 0))))
+            result = getattr(ufunc, method)(self.T, axis=_other(options.get("axis", 0)))
+            return self._reduced(ufunc.__name__ if method == "reduce" else method, result)
         (out,) = options.pop("out", (None,))
         if method != "__call__" or options or ufunc.signature:
             raise UntraceableError(f"np.{ufunc.__name__} is used in a way that is not traced")
@@ -67,8 +70,14 @@ class Transposed(StandIn, NDArrayOperatorsMixin):
             options["axis"] = _other(options.get("axis", _AXES[name]))
             is_plain = all(np.ndim(each) < 2 for each in (*args[1:], *options.values()))
             if is_plain and (options["axis"] == 1 or name in ("max", "min", "any", "all", "mean")):
-                return _back(function(self.T, *args[1:], **options))
+                return self._reduced(name, function(self.T, *args[1:], **options))
         raise UntraceableError(f"np.{name} is not traced where the last axis counts draws")
+
+    def _reduced(self, name: str, result: Any) -> Any:
+        # numpy adds the rows of a table in turn, but those of `x.T` pairwise.
+        if name in _SUMS and len(self) >= FEWEST_ADDED_PAIRWISE and hasattr(type(result), "node"):
+            in_another_order(result)
+        return _back(result)
 
     def __getattr__(self, name: str) -> Any:
         is_method = hasattr(np.ndarray, name)

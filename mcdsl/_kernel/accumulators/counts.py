@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from attrs import frozen
 
+from mcdsl._graph.tracing.agreement import REPEATS_WITHIN, SHARE_OF_SPREAD
 from mcdsl._kernel.accumulators.base import Accumulator, Block
 from mcdsl._kernel.accumulators.specimens import extreme_units, gaps
 from mcdsl._types import Array
 
-# An iteration that runs until the whole batch has converged differs within its tolerance.
-REPEATS_WITHIN = 1e-6
 _FEWEST_FOR_A_SHARE = 3
 _LARGEST_SHARE = 1 / 32
 _REPEATS_FOR_EACH_ROOT = 8
@@ -70,5 +69,11 @@ class Repeats:
         share = min(_LARGEST_SHARE, _REPEATS_FOR_EACH_ROOT / math.sqrt(block.start + units))
         spaced = np.linspace(0, units - 1, math.ceil(share * units)).astype(int)
         picked = np.union1d(spaced, extreme_units(block.rows, self.outputs))
-        found = gaps(block.rows[:, picked].T, block.recompute(picked).T)
-        return Count.of(found > REPEATS_WITHIN)
+        return Count.of(unrepeated(block.rows[:, picked].T, block.recompute(picked).T))
+
+
+def unrepeated(first: Array, second: Array, size: Any = 0.0) -> Array:
+    """The units that differ between two batches by more than an iteration's tolerance explains."""
+    with np.errstate(all="ignore"):
+        spread = np.nan_to_num(np.abs(first - first.mean(axis=0)).mean(axis=0), posinf=0)
+    return gaps(first, second, size + spread * SHARE_OF_SPREAD / REPEATS_WITHIN) > REPEATS_WITHIN

@@ -49,4 +49,6 @@ def _attempt(
         if not any(note.code == "interrupted" for note in estimate._notes):
             for term, tally in enumerate(begun.ledger.totals()):
                 auditor.check(begun.estimator.kernel(term), tally)
-    return evolve(estimate, notes=(*estimate._notes, *auditor.notes))
+    said = {note.code for note in estimate._notes}
+    new = [note for note in auditor.notes if note.code not in said]
+    return evolve(estimate, notes=(*estimate._notes, *new))

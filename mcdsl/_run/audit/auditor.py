@@ -8,9 +8,10 @@ import numpy as np
 from attrs import define, field
 
 from mcdsl._errors import FunctionError, Note
-from mcdsl._graph.node import Node, evaluate, has_opaque, leaves
+from mcdsl._graph.node import Node, evaluate, has_opaque, leaves, ordered
+from mcdsl._graph.tracing.agreement import REPEATS_WITHIN
 from mcdsl._graph.written import TracedCall, recording, runs_users_code, untraced
-from mcdsl._kernel.accumulators.counts import REPEATS_WITHIN, Count, Repeats
+from mcdsl._kernel.accumulators.counts import Count, Repeats, unrepeated
 from mcdsl._kernel.accumulators.specimens import Collector, Specimens, gaps
 from mcdsl._kernel.accumulators.tally import Tally
 from mcdsl._kernel.kernel import Graphs, Kernel
@@ -85,8 +86,11 @@ class Auditor:
         size = np.maximum(size, np.resize(self._first_size, len(size)) * unit)
         floor = np.full(kernel.columns.total, size.min())
         floor[: kernel.columns.outputs] = size
-        tolerance = REPEATS_WITHIN if kernel.is_opaque else _ROUNDING
-        count = Count.of(gaps(computed, plain * scales, floor) > tolerance)
+        if kernel.is_opaque:
+            count = Count.of(unrepeated(computed, plain * scales, floor))
+        else:
+            differences = gaps(computed, plain * scales, floor)
+            count = Count.of(_beyond_rounding(differences, cast(Graphs, kernel.graphs).columns))
         if not count.found:
             return
         self._blame_threads(kernel)
@@ -118,14 +122,19 @@ def _agree(call: TracedCall, twins: Sequence[Node], given: Mapping[Node, Array])
     except FunctionError:
         # The safe route shows the error, if it is one that real draws meet.
         return False
-    tolerance = REPEATS_WITHIN if has_opaque(call.nodes) else _ROUNDING
+    least = REPEATS_WITHIN if has_opaque(call.nodes) else _ROUNDING
     for node, traced, own in zip(call.nodes, values, values[len(twins) :], strict=False):
-        if node.dtype.kind not in "biufc":
-            continue
-        is_single = node.dtype.kind in "fc" and np.finfo(node.dtype).eps > tolerance
-        if (gaps(traced, own) > (64 * np.finfo(node.dtype).eps if is_single else tolerance)).any():
+        if node.dtype.kind in "biufc" and _beyond_rounding(gaps(traced, own), [node], least).any():
             return False
     return True
+
+
+def _beyond_rounding(differences: Array, roots: Sequence[Node], least: float = _ROUNDING) -> Array:
+    """Rounding is that of the coarsest numbers on the way to `roots`, such as float32."""
+    if not (found := differences > least).any():
+        return found
+    steps = [np.finfo(node.dtype).eps for node in ordered(roots) if node.dtype.kind in "fc"]
+    return differences > max(least, 64 * float(max(steps, default=0)))
 
 
 def _refuse_if_common(kernel: Kernel, count: Count) -> None:

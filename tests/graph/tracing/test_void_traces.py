@@ -189,3 +189,33 @@ def test_another_thread_sees_nothing_of_a_trace():
     function(0)
     assert captured(function, Normal())[0]
     assert all(each == seen[0] for each in seen)
+
+
+def test_the_watch_works_at_a_debuggers_prompt():
+    def asks(x):
+        return x if type(x) is np.ndarray else np.minimum(x, 3.9)
+
+    found = []
+
+    def prompt(frame, event, arg):
+        found.extend(captured(each, Normal())[0] for each in (asks, np.exp))
+
+    previous = sys.gettrace()
+    sys.settrace(prompt)
+    try:
+        (lambda: None)()
+    finally:
+        sys.settrace(previous)
+    assert found == [False, True]
+
+
+def test_a_graph_that_grows_too_large_is_given_up(monkeypatch):
+    def smoothed(x):
+        for _ in range(100):
+            x = 0.999 * x + 0.001
+        return x
+
+    monkeypatch.setattr("mcdsl._graph.tracing.stand_in._MOST_NODES", 50)
+    is_traced, computed = captured(smoothed, Normal())
+    assert not is_traced
+    assert computed(np.zeros(3)) == pytest.approx(1 - 0.999**100)
