@@ -27,13 +27,16 @@ nav:
       - Gallery:
           - gallery/index.md
   - Reference:
+      - Your functions: functions.md
       - Techniques: techniques.md
       - Stacking: stacking.md
       - Auto: auto.md
+      - Importance sampling: importance.md
       - Laws: laws.md
       - Exact means: exact-means.md
       - Paths: paths.md
       - Long runs: long-runs.md
+      - The native back end: native.md
       - Warnings and errors: warnings.md
       - API: api.md
       - Performance: performance.md

@@ -142,5 +142,11 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
     )
     long.add_argument("--workers", type=whole(1), metavar="W", help="threads (default: all cores)")
     long.add_argument(
+        "--backend",
+        choices=("auto", "numpy", "native"),
+        default="auto",
+        help="native is compiled, and needs mcdsl[native]; auto takes it for long runs",
+    )
+    long.add_argument(
         "--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler"
     )

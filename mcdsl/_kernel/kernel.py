@@ -9,15 +9,17 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._errors import FunctionError
-from mcdsl._graph.backends.protocol import Code
+from mcdsl._graph.backends.protocol import Code, Routine
 from mcdsl._graph.blocks import allocate
 from mcdsl._graph.node import Node
 from mcdsl._graph.tracing.error_modes import Modes, under
-from mcdsl._kernel.accumulators.base import Block, Gauge
-from mcdsl._kernel.accumulators.moments import WATCHED_UNITS, Columns, measure
+from mcdsl._kernel.accumulators.base import Block, Gauge, extreme_rows
+from mcdsl._kernel.accumulators.moments import WATCHED_UNITS, Columns, Moments, measure
 from mcdsl._kernel.accumulators.tally import MOMENTS, Tally
-from mcdsl._kernel.points import Points, Supply
+from mcdsl._kernel.points import Points
+from mcdsl._kernel.random_draws import Supply
 from mcdsl._kernel.streams import Stream
+from mcdsl._kernel.tools import NUMPY_TOOLS, Tools
 from mcdsl._types import Array, Shape
 
 _MOST_OUTPUTS_WATCHED_FOR_TAILS = 64
@@ -27,14 +29,19 @@ Form = tuple[Shape, np.dtype[Any]]
 
 @frozen(eq=False)
 class Graphs:
-    """What a kernel was made from, before any rewrite. A copy sent to a worker arrives as None.
+    """What a kernel was made from. A copy sent to a worker arrives as None.
 
     Attributes:
+        columns: as they were before any rewrite.
+        routine: what the program computes, for another back end.
+        cost: numpy's rough nanoseconds for one unit.
         images: for each evaluation within a unit, each input's draw.
     """
 
     feeds: Sequence[Node]
     columns: Sequence[Node]
+    routine: Routine
+    cost: float
     images: Sequence[Mapping[Node, Node]]
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -94,53 +101,81 @@ class _Space:
     def of(cls, kernel: Kernel, units: int) -> "_Space":
         inputs = [allocate(units, *form) for form in kernel.inputs]
         table = allocate(units, (kernel.columns.total,))
-        ends = np.cumsum([shape[0] if shape else 1 for shape in kernel.widths])
-        parts = zip(np.split(table, ends[:-1], axis=1), kernel.widths, strict=True)
-        outputs = [part if shape else part[:, 0] for part, shape in parts]
+        outputs = column_groups(table, kernel.widths)
         gauged = [allocate(units, *form) for form in kernel.gauged]
         buffers = kernel.program.allocate_buffers(units)
         return cls(inputs, table.T, gauged, [*inputs, *outputs, *gauged, *buffers])
+
+    def inputs_of(self, units: Array) -> list[Array]:
+        return [each[units] for each in self.inputs]
+
+
+def column_groups(table: Array, widths: Sequence[Shape]) -> list[Array]:
+    """The program's outputs, as views of a table of shape (units, columns)."""
+    ends = np.cumsum([shape[0] if shape else 1 for shape in widths])
+    parts = zip(np.split(table, ends[:-1], axis=1), widths, strict=True)
+    return [part if shape else part[:, 0] for part, shape in parts]
 
 
 class Worker:
     """Runs one kernel's blocks on one stream. Threads share it, and each has its own buffers."""
 
-    def __init__(self, kernel: Kernel, stream: Stream) -> None:
+    def __init__(self, kernel: Kernel, stream: Stream, tools: Tools = NUMPY_TOOLS) -> None:
         self.kernel = kernel
         self._program = kernel.program.load()
-        self._fill = kernel.points.filler(kernel.supplies, stream, kernel.block)
+        self._fill = kernel.points.filler(kernel.supplies, stream, kernel.block, tools)
         self._local = threading.local()
 
     def run(self, start: int, stop: int) -> Tally:
         """The tally of the units from `start` up to `stop`, which lie within one block."""
-        kernel, space = self.kernel, self._workspace(stop - start)
-        watched = kernel.columns.outputs <= _MOST_OUTPUTS_WATCHED_FOR_TAILS
+        space = self._workspace(stop - start)
         with np.errstate(all="ignore"):
             count = self._fill(space.inputs, start)
-            rows, values = self._compute(space), iter(space.gauged)
-            block = Block(start, count, space.inputs, rows, lambda at: self._recompute(space, at))
-            measured = {
-                gauge.name: gauge.measure(block, list(itertools.islice(values, gauge.takes)))
-                for gauge in kernel.gauges
-            }
-            # The moments come last, since they overwrite the rows.
-            keep_tail = watched and start < WATCHED_UNITS
-            moments = measure(rows, count, kernel.columns, keep_tail, first=start == 0)
-            if moments is None:
-                raise FunctionError(self._describe_non_finite(rows, start))
+            rows = self._compute(space)
+            block = Block(
+                start,
+                count,
+                rows,
+                space.inputs_of,
+                recompute=lambda units: self._recompute(space.inputs_of(units)),
+                extremes=lambda output: extreme_rows(rows[output]),
+                input_extremes=lambda place: extreme_rows(space.inputs[place]),
+            )
+            return self._tally(block, space.gauged)
+
+    def _tally(
+        self, block: Block, gauged: Sequence[Array], moments: Moments | None = None
+    ) -> Tally:
+        kernel, values, start, rows = self.kernel, iter(gauged), block.start, block.rows
+        measured = {
+            gauge.name: gauge.measure(block, list(itertools.islice(values, gauge.takes)))
+            for gauge in kernel.gauges
+        }
+        # The moments come last, since they overwrite the rows.
+        keep_tail = self._keeps_tail(start)
+        moments = moments or measure(rows, block.count, kernel.columns, keep_tail, first=start == 0)
+        if moments is None:
+            raise FunctionError(self._describe_non_finite(rows, start))
         return Tally({MOMENTS: moments, **measured})
+
+    def _keeps_tail(self, start: int) -> bool:
+        is_narrow = self.kernel.columns.outputs <= _MOST_OUTPUTS_WATCHED_FOR_TAILS
+        return is_narrow and start < WATCHED_UNITS
 
     def _compute(self, space: _Space) -> Array:
         with under(self.kernel.error_modes):
             self._program(*space.arguments)
-        if self.kernel.scales is not None:
-            np.multiply(space.rows, self.kernel.scales[:, None], out=space.rows)
-        return space.rows
+        return self._scaled(space.rows)
 
-    def _recompute(self, space: _Space, units: Array) -> Array:
-        short = _Space.of(self.kernel, len(units))
-        for picked, whole in zip(short.inputs, space.inputs, strict=True):
-            picked[...] = whole[units]
+    def _scaled(self, rows: Array) -> Array:
+        if self.kernel.scales is not None:
+            np.multiply(rows, self.kernel.scales[:, None], out=rows)
+        return rows
+
+    def _recompute(self, inputs: Sequence[Array]) -> Array:
+        short = _Space.of(self.kernel, len(inputs[0]))
+        for block, given in zip(short.inputs, inputs, strict=True):
+            block[...] = given
         return self._compute(short)
 
     def draws(self, start: int, stop: int) -> dict[str, Array]:

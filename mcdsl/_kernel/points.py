@@ -7,10 +7,10 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._kernel.accumulators.moments import Moments
-from mcdsl._kernel.random_draws import RandomDraws
 from mcdsl._kernel.random_draws import Supply as Supply
 from mcdsl._kernel.random_draws import fill_at_random as fill_at_random
 from mcdsl._kernel.streams import Stream
+from mcdsl._kernel.tools import NUMPY_TOOLS, Tools
 from mcdsl._types import Array
 
 Filler = Callable[[Sequence[Array], int], Array]
@@ -101,9 +101,11 @@ class Points:
     def round_up(self, units: int) -> int:
         return max(units, self.least)
 
-    def filler(self, supplies: Sequence[Supply], stream: Stream, block: int) -> Filler:
+    def filler(
+        self, supplies: Sequence[Supply], stream: Stream, block: int, tools: Tools = NUMPY_TOOLS
+    ) -> Filler:
         """Prepare to fill blocks of up to `block` units. Threads share the result."""
-        return RandomDraws(supplies, stream)
+        return tools.random_draws(supplies, stream)
 
     def pool(self, moments: Moments) -> Pooled:
         return pool_strata(moments, np.ones(1))

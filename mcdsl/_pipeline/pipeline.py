@@ -66,6 +66,7 @@ class Composable:
         resume: Estimate | None = None,
         checkpoint: Any = None,
         progress: bool | None = None,
+        backend: str = "auto",
     ) -> Estimate:
         """Estimate the mean.
 
@@ -82,6 +83,9 @@ class Composable:
             resume: an earlier estimate of this pipeline, to carry on from.
             checkpoint: a file that is written at intervals; the same call carries on from it.
             progress: whether to show a bar; by default, on long runs in a terminal or notebook.
+            backend: "numpy", or "native" for compiled vector code, which needs `mcdsl[native]`.
+                "auto" takes that where it is installed and the run is long enough to repay it.
+                The two draw different random numbers from one seed.
         """
         goal = entry.checked_goal(n, abs_tol, rel_tol, level, max_seconds)
         return entry.run(
@@ -93,15 +97,19 @@ class Composable:
             resume=resume,
             checkpoint=checkpoint,
             progress=progress,
+            backend=backend,
         )
 
     def explain(self, n: float | None = None, *, seed: int = 0) -> str:
         """The estimator in words and formulas. Stages that learn run their pilots for this `n`."""
         return inspection.explain(self.stages, n, seed)
 
-    def source(self, n: float | None = None, *, seed: int = 0) -> str:
-        """The generated numpy code that `run(n, seed=seed)` calls on each block."""
-        return inspection.source(self.stages, n, seed)
+    def source(self, n: float | None = None, *, seed: int = 0, backend: str = "auto") -> str:
+        """The generated code that `run(n, seed=seed, backend=backend)` calls on each block.
+
+        For the native back end it is the numpy code that is compiled, with what is left to numpy.
+        """
+        return inspection.source(self.stages, n, seed, backend)
 
     def draws(self, n: float, seed: int | None = None) -> Any:
         """`n` draws of the source: an array, or a tuple or dict of them for several inputs."""

@@ -10,7 +10,7 @@ from attrs import evolve, field, frozen
 
 from mcdsl._estimate.readout.subject import Control, Subject
 from mcdsl._graph.backends.numpy_code import generate
-from mcdsl._graph.backends.protocol import Backend, Routine
+from mcdsl._graph.backends.protocol import Routine
 from mcdsl._graph.node import Node, cost, evaluate, has_opaque, ordered, substitute
 from mcdsl._graph.ops import as_float, flat
 from mcdsl._graph.tracing.traced import build
@@ -46,7 +46,7 @@ class ColumnGroup:
     node: Node
 
 
-@frozen(eq=False)
+@frozen(eq=False, slots=False)
 class Unit:
     """The graph of one unit.
 
@@ -67,7 +67,7 @@ class Unit:
         """The columns for the given feeds, of shape (units, columns)."""
         return np.column_stack(evaluate([part.node for part in self.parts], feeds))
 
-    @property
+    @functools.cached_property
     def cost(self) -> float:
         """Rough nanoseconds for one unit."""
         drawing = sum(
@@ -217,7 +217,7 @@ def subject_of(plan: Plan, unit: Unit) -> Subject:
     )
 
 
-def lower(plan: Plan, unit: Unit, backend: Backend = generate) -> Kernel:
+def lower(plan: Plan, unit: Unit) -> Kernel:
     feeds = unit.sampling.feeds
     inputs = [feed.leaf for feed in feeds]
     cells = plan.points.groups * unit.columns.total**2
@@ -229,8 +229,9 @@ def lower(plan: Plan, unit: Unit, backend: Backend = generate) -> Kernel:
     ]
     outputs = [(part.name, part.node) for part in unit.parts]
     gauged = [(watch.gauge.name, node) for watch, nodes in unit.watched.items() for node in nodes]
+    routine = Routine("kernel", inputs, outputs + gauged).optimised()
     return Kernel(
-        program=backend(Routine("kernel", inputs, outputs + gauged).optimised()),
+        program=generate(routine),
         inputs=tuple((node.shape, node.dtype) for node in inputs),
         supplies=tuple(feed.supply for feed in feeds),
         points=plan.points,
@@ -246,7 +247,11 @@ def lower(plan: Plan, unit: Unit, backend: Backend = generate) -> Kernel:
         gauges=tuple(watch.gauge for watch in unit.watched),
         gauged=tuple((node.shape, node.dtype) for _, node in gauged),
         graphs=Graphs(
-            inputs, [part.node for part in unit.parts], [i.draws for i in unit.sampling.images]
+            inputs,
+            [part.node for part in unit.parts],
+            routine,
+            unit.cost,
+            [image.draws for image in unit.sampling.images],
         ),
     )
 

@@ -32,8 +32,14 @@ def drive(
             if (targets := schedule.targets(ledger.totals(), goal)) is None:
                 return True
             ledger.open_round(targets)
-        for term, target in enumerate(ledger.targets or ()):
-            kernel, account = backends.kernel(schedule.kernel(term)), ledger.accounts[term]
+        wanted = ledger.targets or ()
+        kernels = [schedule.kernel(term) for term in range(len(wanted))]
+        if backends.begins_again(kernels, [each.units for each in ledger.accounts], wanted):
+            ledger.accounts, ledger.targets = [], None
+            schedule.begin_again()
+            continue
+        for term, target in enumerate(wanted):
+            kernel, account = backends.kernel(kernels[term]), ledger.accounts[term]
             if not work(kernel, stream.spawn(term), account, target, runner, carry_on):
                 return False
         ledger.close_round()

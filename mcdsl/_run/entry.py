@@ -16,9 +16,11 @@ from mcdsl._errors import ArgumentError, SavedRunError
 from mcdsl._estimate.estimate import Estimate, history_of, raise_doubts
 from mcdsl._graph.tracing.error_modes import strict_modes
 from mcdsl._graph.written import Distrust
+from mcdsl._kernel.native.compiler import NoCompilerError
 from mcdsl._limits import check_limit
 from mcdsl._plan.goal import Goal
 from mcdsl._run.audit.attempts import audited
+from mcdsl._run.backends import Backends, checked_backend
 from mcdsl._run.blas import single_threaded_blas
 from mcdsl._run.executors.threads import Runner, Threads
 from mcdsl._run.progress import Bar
@@ -64,9 +66,11 @@ def run(
     resume: Any,
     checkpoint: Any,
     progress: Any,
+    backend: Any,
 ) -> Estimate:
     began, distrust = time.perf_counter(), Distrust(error_modes=strict_modes())
     seed = None if seed is None else checked_seed(seed)
+    backend = checked_backend(backend)
     if resume is not None and history_of(resume, "resume").picked is not None:
         raise _resume_refusal("it holds only some outputs of a run, and the whole one is needed")
     runner = _runner(executor, workers)
@@ -87,9 +91,11 @@ def run(
         chosen = checked_seed(seed)
 
         def begin(runner: Runner) -> RunUnderWay:
+            begun = start(pipeline.stages, goal, chosen, runner, earlier, refusal)
             return RunUnderWay(
                 pipeline=pipeline,
-                start=start(pipeline.stages, goal, chosen, runner, earlier, refusal),
+                start=begun,
+                backends=Backends(backend, set(begun.drawn_by)),
                 goal=goal,
                 earlier=earlier,
                 began=began,
@@ -97,7 +103,13 @@ def run(
                 bar=bar,
             )
 
-        estimate = audited(begin, runner, distrust, earlier, nested)
+        try:
+            estimate = audited(begin, runner, distrust, earlier, nested)
+        except NoCompilerError:
+            if backend != "auto":
+                raise
+            backend = "numpy"
+            estimate = audited(begin, runner, distrust, earlier, nested)
     if mishaps := [*getattr(runner, "notes", ()), *(file.notes if file else ())]:
         estimate = evolve(estimate, notes=(*estimate._notes, *mishaps))
     raise_doubts(estimate, stacklevel=3)

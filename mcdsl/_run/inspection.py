@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +14,10 @@ from mcdsl._kernel.streams import Stream
 from mcdsl._laws.base import Noise
 from mcdsl._plan.average import estimator_of
 from mcdsl._plan.context import Context
+from mcdsl._plan.goal import Goal
 from mcdsl._plan.plan import Plan
 from mcdsl._plan.planning import make_plan, require_source
+from mcdsl._run.backends import Backends, checked_backend
 from mcdsl._run.blas import single_threaded_blas
 from mcdsl._run.driver import pilots_on
 from mcdsl._run.entry import checked_goal, checked_seed
@@ -45,8 +48,14 @@ def explain(stages: Sequence[Stage], n: Any, seed: Any) -> Text:
     return Text("\n".join([*plan.steps, *means, *map(str, plan.notes)]))
 
 
-def source(stages: Sequence[Stage], n: Any, seed: Any) -> Text:
-    kernel = estimator_of(planned(stages, n, seed)).kernel(0)
+def source(stages: Sequence[Stage], n: Any, seed: Any, backend: Any) -> Text:
+    backends = Backends(checked_backend(backend))
+    with planning_context(n, seed) as context:
+        estimator = estimator_of(make_plan(stages, context))
+    if backend == "auto":
+        targets = estimator.targets([], Goal(max(context.left, 1)), math.inf) or ()
+        backends.begins_again([estimator.kernel(k) for k in range(len(targets))], [], targets)
+    kernel = backends.kernel(estimator.kernel(0))
     filled = ", ".join(
         f"base {each.kind}s"
         if isinstance(each, Noise)

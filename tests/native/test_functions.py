@@ -43,10 +43,15 @@ def sizes(low, high, signed=True, around=0.0):
 
 
 def quantile(p):
+    """A step of Newton's doubles the digits of scipy's."""
     tail = min(p, 1 - p)
-    start = -special.ndtri(float(tail))
-    size = mp.findroot(lambda x: mp.log(mp.ncdf(-x) / tail), (start, start * 1.001 + 1e-30))
+    size = mp.mpf(-special.ndtri(float(tail)))
+    size += (mp.ncdf(-size) - tail) / mp.npdf(size)
     return size if p > 0.5 else -size
+
+
+def log_ndtr(x):
+    return mp.log1p(-mp.ncdf(-x)) if x > 0 else mp.log(mp.ncdf(x))
 
 
 def quarter_turns(rng, n):
@@ -88,6 +93,11 @@ FUNCTIONS = {
     "erf": (mp.erf, 2.5, [MODERATE, sizes(-323, 2)]),
     "erfc": (mp.erfc, 5, [between(-6, 28), MODERATE, SMALL]),
     "ndtr": (mp.ncdf, 5, [between(-39, 9), MODERATE, SMALL]),
+    "log_ndtr": (
+        log_ndtr,
+        6,
+        [between(-50, 39), MODERATE, lambda rng, n: -(10 ** rng.uniform(0, 9, n))],
+    ),
     "ndtri": (quantile, 4, [*CHANCES, sizes(-15, -1, around=0.5)]),
 }
 PAIRS = {

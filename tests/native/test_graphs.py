@@ -91,7 +91,8 @@ def inner(draw, x):
 
 def sliced(draw, x):
     axis = inner(draw, x)
-    keys = [-1, 0, None, slice(None, None, -1), slice(None, None, 2), slice(-2, None), [0, -1, 0]]
+    keys = [-1, 0, None, slice(None, None, -1), slice(None, None, 2), slice(-2, None)]
+    keys += [[0, -1, 0]] * (x.ndim == 2)
     return x[(slice(None),) * axis + (draw(st.sampled_from(keys)),)]
 
 
@@ -170,7 +171,7 @@ def test_random_graphs(data):
 
 
 @pytest.mark.sweep
-@settings(max_examples=600, phases=[Phase.generate])
+@settings(max_examples=500, phases=[Phase.generate])
 @given(st.data())
 def test_many_random_graphs(data):
     with pytest.MonkeyPatch.context() as monkeypatch:

@@ -92,6 +92,7 @@ def _run(
         level=options.level,
         max_seconds=options.max_seconds,
         workers=options.workers,
+        backend=options.backend,
         executor=executor,
         checkpoint=checkpoint,
     )

@@ -37,16 +37,26 @@ class Block:
     Attributes:
         start: the number of its first unit.
         count: how many of its units fall in each group.
-        inputs: as the points filled them.
         rows: the units' columns, of shape (columns, units).
+        inputs_of: gives the inputs of a few of its units, which a back end need not have kept.
         recompute: gives the rows of some of its units again, as a short block of their own.
+        extremes: gives the units at which an output is least and greatest.
+        input_extremes: does so for an input of numbers, in a run's first block.
     """
 
     start: int
     count: Array
-    inputs: Sequence[Array]
     rows: Array
+    inputs_of: Callable[[Array], Sequence[Array]]
     recompute: Callable[[Array], Array]
+    extremes: Callable[[int], tuple[int, int]]
+    input_extremes: Callable[[int], tuple[int, int]]
+
+
+def extreme_rows(block: Array) -> tuple[int, int]:
+    """The rows that hold the least and the greatest value."""
+    flat = block.reshape(-1, order="F")
+    return int(flat.argmin()) % len(block), int(flat.argmax()) % len(block)
 
 
 class Gauge(Protocol):

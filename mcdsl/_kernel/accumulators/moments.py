@@ -9,7 +9,7 @@ from mcdsl._types import Array
 TAIL_SIZE = 256
 WATCHED_UNITS = 2**18
 _MOST_COLUMNS_PAIRWISE = 5
-_FEWEST_TO_SAMPLE, _SAMPLED_PART = 2**17, 8
+FEWEST_TO_SAMPLE, SAMPLED_PART = 2**17, 8
 _CALM = 4000
 _COLLINEAR = 1e-11
 _MOST_LEFT_OUT, _LEFT_OUT_PER_PAIR_OF_CONTROLS = 4096, 1024
@@ -103,9 +103,9 @@ def measure(
         rows -= np.repeat(mean.T, count, axis=1)
     comoment = _group_products(rows, count, columns.plain.start)
     within = comoment.sum(axis=0)
-    coefficients = _coefficients(within, columns, rows.shape[1])
+    coefficients = block_fit(within, columns, rows.shape[1])
     left_out = _left_out(rows, within, count, columns) if first else np.zeros((0, 3))
-    if not (keep_tail or first) and len(count) == 1 and rows.shape[1] >= _FEWEST_TO_SAMPLE:
+    if not (keep_tail or first) and len(count) == 1 and rows.shape[1] >= FEWEST_TO_SAMPLE:
         powers = _powers_if_calm(rows, within, coefficients, columns)
         if powers is not None:
             return Moments(count, mean, comoment, low, high, powers, np.zeros((len(powers), 0)))
@@ -155,7 +155,7 @@ def _group_products(rows: Array, count: Array, apart: int) -> Array:
     return products
 
 
-def _coefficients(comoment: Array, columns: Columns, units: int) -> Array | None:
+def block_fit(comoment: Array, columns: Columns, units: int) -> Array | None:
     """The block's own fit of its outputs on its controls, if it has any."""
     cross, own = (
         comoment[: columns.outputs, columns.fitted],
@@ -213,16 +213,21 @@ def _powers_if_calm(
     rows: Array, comoment: Array, coefficients: Array | None, columns: Columns
 ) -> Array | None:
     """The powers from a part of the block, if that part shows the rest to hide nothing large."""
-    part = rows[:, : rows.shape[1] // _SAMPLED_PART]
+    part = rows[:, : rows.shape[1] // SAMPLED_PART]
     powers = _powers(_squared_residuals(part, coefficients, columns, overwrite=False))
     powers *= rows.shape[1] / part.shape[1]
+    return powers if is_calm(powers, comoment, coefficients, columns) else None
+
+
+def is_calm(powers: Array, comoment: Array, coefficients: Array | None, columns: Columns) -> bool:
+    """Whether powers that were scaled up from a part of the block can stand for all of it."""
     whole = comoment.diagonal()[: columns.outputs]
     if coefficients is not None:
         whole = whole - (coefficients * comoment[: columns.outputs, columns.fitted]).sum(axis=1)
-    for total, (squares, fourths) in zip(whole.tolist(), powers.tolist(), strict=True):
-        if not (abs(total - squares) < 0.1 * total and squares * squares > _CALM * fourths):
-            return None
-    return powers
+    return all(
+        abs(total - squares) < 0.1 * total and squares * squares > _CALM * fourths
+        for total, (squares, fourths) in zip(whole.tolist(), powers.tolist(), strict=True)
+    )
 
 
 def whitening(covariance: Array, combinations: Array) -> Array:

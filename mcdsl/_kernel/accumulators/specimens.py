@@ -58,19 +58,18 @@ class Collector:
     takes: ClassVar[int] = 0
 
     def measure(self, block: Block, values: Sequence[Array]) -> Specimens:
-        units, picked = block.rows.shape[1], extreme_units(block.rows, self.outputs)
+        units = block.rows.shape[1]
+        picked: list[Any] = [unit for k in _watched(self.outputs) for unit in block.extremes(k)]
         ordinary = _FEWEST_UNITS
         if not block.start:
             # A rare input may take a branch that leaves the output ordinary.
-            numeric = [each for each in block.inputs[:_MOST_INPUTS] if each.dtype.kind in "iuf"]
-            for each in numeric:
-                flat = each.reshape(-1, order="F")
-                picked += [flat.argmin() % units, flat.argmax() % units]
-            width = sum(each.size for each in block.inputs) // units
+            first = block.inputs_of(np.arange(1))
+            for place, each in enumerate(first[:_MOST_INPUTS]):
+                picked += block.input_extremes(place) if each.dtype.kind in "iuf" else ()
+            width = sum(each.size for each in first)
             ordinary = min(max(_MOST_VALUES // width, ordinary), _MOST_UNITS)
         rows = np.concatenate([picked, np.arange(0, units, max(units // ordinary, 1))[:ordinary]])
-        inputs = tuple(each[rows] for each in block.inputs)
-        return Specimens(inputs, block.rows[:, rows].T, self.outputs)
+        return Specimens(tuple(block.inputs_of(rows)), block.rows[:, rows].T, self.outputs)
 
 
 def _watched(outputs: int) -> range:

@@ -16,13 +16,17 @@ _HANDING_OVER = 1.0
 
 
 def compiling(roots: Sequence[Node]) -> float:
-    return _FUNCTION + sum(_compiling(node) for node in ordered_with_steps(roots) if node.args)
+    return _FUNCTION + sum(
+        _compiling(node) for node in ordered_with_steps(roots) if not node.is_constant
+    )
 
 
 def _compiling(node: Node) -> float:
     if node.op.expansion is not None:
         return _EXPANSION
-    return _ROUNDED if is_rounded(node) else _LOOP if node.shape or ways(node) else _OPERATION
+    if is_rounded(node):
+        return _ROUNDED
+    return _LOOP if node.shape or not node.args or ways(node) else _OPERATION
 
 
 def saving(roots: Sequence[Node], whole: float) -> float:

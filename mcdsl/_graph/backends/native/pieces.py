@@ -1,7 +1,7 @@
 """Cuts a graph into pieces that native code and numpy compute in turn."""
 
 import functools
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from attrs import frozen
 
@@ -13,6 +13,8 @@ from mcdsl._graph.node import LEAF, Node, leaf, ordered, ordered_with_steps, sub
 
 # A vector of draws holds all its values at once.
 WIDEST = 2**18
+_MOST_PIECES = 12
+TOO_MANY_TURNS = "native code and numpy would take turns too often"
 
 
 @frozen(eq=False)
@@ -33,7 +35,10 @@ def declined(roots: tuple[Node, ...]) -> dict[Node, str]:
     left_out = {node: reason for node, reason in reasons.items() if reason}
     # The order in which numpy adds depends on how the terms are stored.
     laid_out = {a: why for n, why in left_out.items() for a in n.args if a.op.name == "in_c_order"}
-    return laid_out | left_out
+    left_out = laid_out | left_out
+    if left_out and max(_stages(roots, left_out).values()) >= _MOST_PIECES:
+        return dict.fromkeys(reasons, TOO_MANY_TURNS) | left_out
+    return left_out
 
 
 def _reason(node: Node, is_delicate: bool) -> str:
@@ -67,14 +72,19 @@ def _tips(node: Node) -> bool:
     return any(map(rounds_otherwise, delicate & varying))
 
 
-def cut(routine: Routine, left_out: Collection[Node]) -> list[Piece]:
+def _stages(roots: Sequence[Node], left_out: Collection[Node]) -> dict[Node, int]:
     """Native pieces have the even stages, and each node is computed as early as it can be."""
-    order, stage = ordered(routine.roots), dict[Node, int]()
-    for node in (each for each in order if each.args):
+    stage: dict[Node, int] = {}
+    for node in (each for each in ordered(roots) if each.args):
         latest = max(stage.get(arg, 0) for arg in node.args)
         stage[node] = latest + (latest % 2 != (node in left_out))
+    return stage
+
+
+def cut(routine: Routine, left_out: Collection[Node]) -> list[Piece]:
+    stage = _stages(routine.roots, left_out)
     crossing = {a for node in stage for a in node.args if stage.get(a, stage[node]) != stage[node]}
-    for node in reversed(order):
+    for node in reversed(stage):
         # Text and objects have no buffers, so each piece that needs one works it out again.
         if node in crossing and not is_native_type(node.dtype):
             crossing.remove(node)

@@ -9,7 +9,7 @@ from attrs import frozen
 
 from mcdsl._errors import inert
 from mcdsl._graph.backends.native.function import BUNDLE, FAULT, NativeFunction, Port, written
-from mcdsl._graph.backends.native.pieces import cut, declined
+from mcdsl._graph.backends.native.pieces import TOO_MANY_TURNS, cut, declined
 from mcdsl._graph.backends.numpy_code import Program, generate
 from mcdsl._graph.backends.protocol import Code, Routine
 from mcdsl._graph.blocks import allocate
@@ -129,7 +129,10 @@ def generate_native(routine: Routine, reference: Code | None = None) -> NativePr
             given = leaf("given", root.shape, root.dtype)
             copy = generate(Routine("copy", [given], [("result", given)]))
             steps.append(Step(copy, (places[root], place), 1))
-    listed = dict.fromkeys(f"{_label(node)}, since {why}" for node, why in reasons.items())
+    listed = dict.fromkeys(
+        f"{'all else' if why == TOO_MANY_TURNS else _label(node)}, since {why}"
+        for node, why in reasons.items()
+    )
     forms = tuple((node.shape, node.dtype) for node in passed)
     return NativeProgram(tuple(steps), forms, reference, tuple(listed))
 

@@ -169,7 +169,7 @@ ROUNDED: dict[str, Emitter] = {
             (logarithms, "log log2 log10 log1p arcsinh arccosh arctanh logaddexp logit"),
             (powers, "power cbrt hypot"),
             (circular, "sin cos tan arcsin arccos arctan arctan2"),
-            (gaussian, "erf erfc ndtr ndtri"),
+            (gaussian, "erf erfc ndtr log_ndtr ndtri"),
         )
         for name in names.split()
     },

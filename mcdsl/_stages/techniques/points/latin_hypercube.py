@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 from attrs import frozen
 
-from mcdsl._kernel.normal_quantile import uniform_to_noise
 from mcdsl._kernel.points import Filler
 from mcdsl._kernel.random_draws import Supply
 from mcdsl._kernel.streams import Stream
+from mcdsl._kernel.tools import NUMPY_TOOLS, Tools
 from mcdsl._laws.base import Placement
 from mcdsl._pipeline.pipeline import Stage
 from mcdsl._plan.context import Context
@@ -68,18 +68,20 @@ class LatinPoints(Replicates):
         # Each block is a hypercube of its own, and only the last is not a power of two long.
         return math.gcd(units // self.count, _FEWEST_IN_A_BLOCK)
 
-    def filler(self, supplies: Sequence[Supply], stream: Stream, block: int) -> Filler:
+    def filler(
+        self, supplies: Sequence[Supply], stream: Stream, block: int, tools: Tools = NUMPY_TOOLS
+    ) -> Filler:
         kinds = noises(supplies)
 
         def fill(inputs: Sequence[Array], start: int) -> Array:
             rng, size = stream.generator(start), len(inputs[0]) // self.count
             for kind, values in zip(kinds, inputs, strict=True):
                 cells = by_replicate(values, self.count)
-                rng.random(out=cells)
+                tools.uniforms(cells.reshape(-1), rng)
                 cells += np.arange(size, dtype=float)
                 cells *= 1 / size
-                rng.permuted(cells, axis=2, out=cells)
-                uniform_to_noise(kind.kind, cells.reshape(-1))
+                tools.shuffle(cells, rng)
+                tools.to_noise(kind.kind, cells.reshape(-1))
             return np.full(self.count, size)
 
         return fill

@@ -9,10 +9,10 @@ import numpy as np
 from attrs import field, frozen
 
 from mcdsl._errors import LimitError
-from mcdsl._kernel.normal_quantile import to_normal
 from mcdsl._kernel.points import Filler
 from mcdsl._kernel.random_draws import Supply
 from mcdsl._kernel.streams import Stream
+from mcdsl._kernel.tools import DIGITS, NUMPY_TOOLS, Tools
 from mcdsl._laws.base import Noise, Placement
 from mcdsl._limits import check_limit
 from mcdsl._pipeline.pipeline import Stage
@@ -33,8 +33,7 @@ from mcdsl._types import Array
 from mcdsl._values import snapshot, value_class
 
 _INDEX_BITS = 32
-_DIGITS = 52
-_EXPONENT_OF_ONE = np.uint64(1023 << _DIGITS)
+_EXPONENT_OF_ONE = np.uint64(1023 << DIGITS)
 # The last digit is always 1, which puts each point in the middle of its cell and off 0.
 _LAST_DIGIT = np.uint64(1)
 _FITTED_DIRECTIONS = 8
@@ -101,7 +100,9 @@ class SobolPoints(Replicates):
     def round_up(self, units: int) -> int:
         return self.count << (-(-units // self.count) - 1).bit_length()
 
-    def filler(self, supplies: Sequence[Supply], stream: Stream, block: int) -> Filler:
+    def filler(
+        self, supplies: Sequence[Supply], stream: Stream, block: int, tools: Tools = NUMPY_TOOLS
+    ) -> Filler:
         kinds = noises(supplies)
         dimensions = _dimensions(kinds, self.first)
         directions, shifts = _scrambled(sum(map(len, dimensions)), self.count, stream.generator())
@@ -112,16 +113,9 @@ class SobolPoints(Replicates):
 
         def fill(inputs: Sequence[Array], start: int) -> Array:
             for kind, part, values, rows in zip(kinds, parts, inputs, nested, strict=True):
-                digits = by_replicate(values, self.count).view(np.uint64)
-                part.write(digits, start // self.count)
-                for row in rows:
-                    _scramble_nested(digits[row].view(np.int64))
-                # The digits are those of a float in (1, 2).
-                flat = values.reshape(-1, order="F")
-                if kind.kind == "uniform":
-                    flat -= 1
-                else:
-                    to_normal(flat, centre=1.5)
+                out = by_replicate(values, self.count)
+                opening, offset = part.factors(start // self.count, out.shape[2])
+                tools.net(kind.kind, opening, offset, rows, _nested_flips(), out)
             return np.full(self.count, len(inputs[0]) // self.count)
 
         return fill
@@ -134,9 +128,10 @@ class _Sequence:
         self._directions, self._length = directions, length
         self._opening = shifts[:, :, None] | _EXPONENT_OF_ONE
 
-    def write(self, out: Array, start: int) -> None:
+    def factors(self, start: int, count: int) -> tuple[Array, Array]:
+        """Opening points and an offset, whose XOR is the `count` points from `start` on."""
         within = start % self._length
-        stop = within + out.shape[2]
+        stop = within + count
         opening = self._opening
         if opening.shape[2] < stop:
             self._opening = opening = self._doubled(opening, stop)
@@ -146,7 +141,7 @@ class _Sequence:
             )
         bits = [bit for bit in range(_INDEX_BITS) if (start - within) >> bit & 1]
         offset = np.bitwise_xor.reduce(self._directions[bits], axis=0)
-        np.bitwise_xor(opening[:, :, within:stop], offset[:, :, None], out=out)
+        return opening[:, :, within:stop], offset
 
     def _doubled(self, known: Array, needed: int) -> Array:
         points = np.empty((*known.shape[:2], 1 << (needed - 1).bit_length()), np.uint64)
@@ -189,29 +184,23 @@ def _scrambled(dimensions: int, count: int, rng: np.random.Generator) -> tuple[A
     """Direction numbers under a random linear matrix scramble, and a random digital shift."""
     digits = _direction_digits(dimensions)
     directions = np.zeros((_INDEX_BITS, dimensions, count), np.uint64)
-    random = rng.integers(2**_DIGITS, size=(_INDEX_BITS + 1, dimensions, count), dtype=np.uint64)
+    random = rng.integers(2**DIGITS, size=(_INDEX_BITS + 1, dimensions, count), dtype=np.uint64)
     for digit in range(_INDEX_BITS):
-        column = (random[digit] | np.uint64(2 ** (_DIGITS - 1))) >> np.uint64(digit)
+        column = (random[digit] | np.uint64(2 ** (DIGITS - 1))) >> np.uint64(digit)
         directions[digit:] ^= digits[digit, digit:, :, None] * column
     return directions & ~_LAST_DIGIT, random[-1] | _LAST_DIGIT
 
 
 @functools.cache
 def _nested_flips() -> Array:
-    """For each value of the leading digits, which digits one fixed Owen scramble flips."""
-    rng = np.random.Generator(np.random.SFC64(_NESTED_DIGITS))
-    flips: Array = rng.integers(2 ** (_DIGITS - _NESTED_DIGITS), size=2**_NESTED_DIGITS)
-    for known in range(_NESTED_DIGITS):
-        choices = rng.integers(2, size=2**known) << (_DIGITS - 1 - known)
-        flips |= np.repeat(choices, 2 ** (_NESTED_DIGITS - known))
-    return flips & ~1
+    """For each value of the leading digits, which digits one fixed Owen scramble flips.
 
-
-def _scramble_nested(digits: Array) -> None:
-    """Make the error of few-dimensional integrands close to normal, as Student's t assumes.
-
+    That makes the error of few-dimensional integrands close to normal, as Student's t assumes.
     Under a linear scramble alone it is nearly always tiny and now and then huge.
     """
-    leading = digits >> (_DIGITS - _NESTED_DIGITS)
-    leading &= 2**_NESTED_DIGITS - 1
-    digits ^= _nested_flips().take(leading, mode="clip")
+    rng = np.random.Generator(np.random.SFC64(_NESTED_DIGITS))
+    flips: Array = rng.integers(2 ** (DIGITS - _NESTED_DIGITS), size=2**_NESTED_DIGITS)
+    for known in range(_NESTED_DIGITS):
+        choices = rng.integers(2, size=2**known) << (DIGITS - 1 - known)
+        flips |= np.repeat(choices, 2 ** (_NESTED_DIGITS - known))
+    return flips & ~1

@@ -10,12 +10,12 @@ from attrs import evolve, field, frozen
 from mcdsl._errors import ArgumentError, suggest
 from mcdsl._estimate.readout.regression import least_squares
 from mcdsl._kernel.accumulators.moments import Moments
-from mcdsl._kernel.normal_quantile import uniform_to_noise
 from mcdsl._kernel.points import Cut, Filler, Points, Pooled, pool_strata
-from mcdsl._kernel.random_draws import Supply, fill_at_random
+from mcdsl._kernel.random_draws import Supply
 from mcdsl._kernel.streams import Stream
+from mcdsl._kernel.tools import NUMPY_TOOLS, Tools
 from mcdsl._laws.base import Noise, Placement
-from mcdsl._laws.scalar import POSITIVE, numeric
+from mcdsl._laws.parameters import POSITIVE, numeric
 from mcdsl._limits import check_limit
 from mcdsl._pipeline.pipeline import Stage
 from mcdsl._plan.average import Average
@@ -212,7 +212,9 @@ class Strata(Points):
         due = np.where(turn < 2, turn - 2, (turn + 0.5) / counts[strata])
         return strata[np.argsort(due, kind="stable")]
 
-    def filler(self, supplies: Sequence[Supply], stream: Stream, block: int) -> Filler:
+    def filler(
+        self, supplies: Sequence[Supply], stream: Stream, block: int, tools: Tools = NUMPY_TOOLS
+    ) -> Filler:
         cycle, (place, coordinate) = self._cycle, self.place
         twice, whole = np.tile(cycle, 2), np.bincount(cycle)
         edges = np.cumsum(self.probabilities) - self.probabilities
@@ -228,12 +230,12 @@ class Strata(Points):
 
         def fill(inputs: Sequence[Array], start: int) -> Array:
             rng = stream.generator(start)
-            fill_at_random(others, inputs, rng)
+            tools.fill(others, inputs, rng)
             values = inputs[place][:, *index]
             cycles, rest = divmod(len(values), len(cycle))
             extra = twice[start % len(cycle) :][:rest]
             counts: Array = cycles * whole + np.bincount(extra, minlength=self.groups)
-            rng.random(out=values)
+            tools.uniforms(values, rng)
             if (counts == counts[0]).all():
                 rows = values.reshape(self.groups, -1)
                 rows *= self.probabilities[:, None]
@@ -241,7 +243,7 @@ class Strata(Points):
             else:
                 values *= np.repeat(self.probabilities, counts)
                 values += np.repeat(edges, counts)
-            uniform_to_noise(noise.kind, values)
+            tools.to_noise(noise.kind, values)
             return counts
 
         return fill

@@ -3,7 +3,7 @@
 import math
 
 from mcdsl._graph.backends.native.code import mended
-from mcdsl._graph.backends.native.functions.arithmetic import exact_product, polynomial
+from mcdsl._graph.backends.native.functions.arithmetic import exact_product, horner, polynomial
 from mcdsl._graph.backends.native.functions.coefficients import (
     ERF,
     ERFC,
@@ -11,8 +11,11 @@ from mcdsl._graph.backends.native.functions.coefficients import (
     QUANTILE_TAIL,
 )
 from mcdsl._graph.backends.native.functions.exponentials import exp_of_sum
-from mcdsl._graph.backends.native.functions.logarithms import log
+from mcdsl._graph.backends.native.functions.logarithms import log, log1p
 from mcdsl._graph.backends.native.values import Value, at_most, copysign, fma, sqrt, where
+
+_MILLS_RATIO = (1.0, -1.0, 3.0, -15.0, 105.0, -945.0, 10395.0)
+"""Its asymptotic series, times x, in 1/x²."""
 
 
 def _tail(size: Value, rate: float, share: float) -> Value:
@@ -39,6 +42,15 @@ def erf(x: Value) -> Value:
 def ndtr(x: Value) -> Value:
     tail = _tail(abs(x), 0.5, 0.5)
     return where(x > 0.0, 1.0 - tail, tail)
+
+
+def log_ndtr(x: Value) -> Value:
+    def far() -> Value:
+        series = horner(1.0 / (x * x), _MILLS_RATIO)
+        return fma(x * -0.5, x, log(series / -x) - math.log(math.tau) / 2)
+
+    tail = _tail(abs(x), 0.5, 0.5)
+    return mended(where(x > 0.0, log1p(-tail), log(tail)), x < -30.0, far)
 
 
 def ndtri(p: Value) -> Value:
