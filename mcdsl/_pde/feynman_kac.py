@@ -16,7 +16,7 @@ from mcdsl._laws.processes.process import Diffusion, Process
 from mcdsl._laws.processes.time_scan import UNRESOLVED
 from mcdsl._pde.averaging import hat_averages
 from mcdsl._pde.clock import Clock
-from mcdsl._pde.mesh import Mesh, absorbing_edge, reach
+from mcdsl._pde.mesh import Mesh, absorbing_edge, coefficient, reach
 from mcdsl._pde.solver import solve
 from mcdsl._pipeline.pipeline import require_function
 from mcdsl._plan.plan import require_real
@@ -32,6 +32,7 @@ _SLOWEST_RATIO = 1.15
 _ROUNDING = 1e-10
 _SWAMPS = 0.25
 _CANCELLED = 1e-3
+_COLLAPSE = 3.0
 
 
 @frozen(eq=False, repr=False)
@@ -156,13 +157,18 @@ class _Problem:
         if len(nodes) < 4:
             low, high = _with_room(nodes[[0, -1]])
             nodes = np.linspace(low, high, 4)
-        final = hat_averages(payoff, nodes)
+        final, edges = hat_averages(payoff, nodes), self.clock.edges(cells // _CELLS_PER_STEP)
+        # Where the noise collapses, as at the floor of a guarded root, paths pile up on the quiet
+        # side. They are not spread over a node's cells, so the payoff must not be either.
+        noise = np.abs(coefficient(self.equation.diffusion, edges[-2:].mean(), nodes))
+        piles = 1 + np.flatnonzero(np.maximum(noise[:-2], noise[2:]) > _COLLAPSE * noise[1:-1])
+        if len(piles):
+            final[piles] = payoff(nodes[piles])
         for end in (0, -1):
             # What an end absorbs stays exactly there, where the payoff may have a jump.
             if (edge := absorbing_edge(self.equation, self.clock.horizon, nodes[end])) is not None:
                 with contextlib.suppress(FunctionError):
                     final[end] = payoff(np.array([edge]))[0]
-        edges = self.clock.edges(cells // _CELLS_PER_STEP)
         return solve(self.equation, self.rate, edges, nodes, final)
 
 
