@@ -5,13 +5,15 @@ Only the coefficients themselves show that they are all wrong.
 """
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from attrs import frozen
 
 from mcdsl._errors import Note
+from mcdsl._graph.node import constant, remembered
 from mcdsl._laws.probes import fixed_rng
-from mcdsl._laws.processes.discretised import DiscretisedProcess
+from mcdsl._laws.processes.discretised import UNSTABLE_STEP, DiscretisedProcess
 from mcdsl._laws.processes.schemes import Equation
 from mcdsl._laws.processes.sde import SDE
 from mcdsl._laws.processes.time_scan import UNRESOLVED, TimeScan
@@ -70,9 +72,10 @@ class BlindSpots:
         }
         equations = {n: law._equation()[0] for n, law in laws.items() if isinstance(law, SDE)}
         self._steps = max(law._grid.steps for law in ladder.processes.values())
-        self._unstable = [law for law in laws.values() if law._step_doubts()]
+        is_unstable = any(note.code == UNSTABLE_STEP for note in ladder.base.notes)
+        self._unstable = list(laws.values()) if is_unstable else []
         self._scans = [
-            _Coefficients(equation, paths[node])
+            _misses(equation, paths[node])
             for node, equation in equations.items()
             if equation.depends_on_time
         ]
@@ -82,10 +85,20 @@ class BlindSpots:
         """What is missed where `level` is the finest."""
         if not level:
             return Missed(self._steps)
-        found = np.array([(0, 0, 0), *(each.missed(level) for each in self._scans)]).sum(axis=0)
+        found = np.array([(0, 0, 0), *(missed(level) for missed in self._scans)]).sum(axis=0)
         coarse = [law._subdivided(2 ** (level - 1)) for law in self._unstable]
         instability = tuple(note for law in coarse for note in law._step_doubts())
         return Missed(self._steps << level, found[0], found[1], bool(found[2]), instability)
+
+
+def _misses(equation: Equation, paths: Array) -> Callable[[int], tuple[float, float, bool]]:
+    """What each level misses. An equation that was met before is not scanned again."""
+    scanned = functools.cache(lambda: _Coefficients(equation, paths))
+    arrays = equation.grid.times, equation.probe.start, equation.factor, paths
+    key = tuple(constant(each).key for each in arrays)
+    return lambda level: remembered(
+        ("missed", level, key), equation.coefficients, lambda: scanned().missed(level)
+    )
 
 
 class _Coefficients:
@@ -107,6 +120,10 @@ class _Coefficients:
         # A pull towards a level keeps the spread below the noise that was put in.
         seen, put_in = along.std(axis=0).max(axis=0), np.sqrt(totals[1].max(axis=0))
         spread = np.minimum(*(np.where(x > 1e-12 * size, x, np.inf) for x in (seen, put_in)))
+        # Where the noise is louder than at the start and the middle, so is all that is missed.
+        usual = totals[1, [0, 2]].max(axis=0)
+        louder = np.divide(totals[1], usual, out=np.ones_like(spread), where=usual > 0)
+        spread = spread * np.sqrt(np.maximum(louder, 1))
         self._spreads = np.ravel([spread, np.sqrt(2) * spread**2])
         still = np.where(np.isinf(spread) & (size > 0), size, np.inf)
         self._sizes = np.ravel([still, np.full_like(still, np.inf)])

@@ -5,6 +5,7 @@ and fills in each step of level 0's Brownian motion with a bridge. The bridge is
 all that they did, so the weights stay right at every level.
 """
 
+import functools
 import math
 import operator
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ from attrs import evolve
 
 from mcdsl._errors import FunctionError, PipelineError
 from mcdsl._graph.blocks import allocate
-from mcdsl._graph.node import Node, Op, evaluate, leaf, leaves
+from mcdsl._graph.node import Node, Op, evaluate, leaf, leaves, substitute
 from mcdsl._graph.ops import as_float, flat, make
 from mcdsl._graph.tracing.capture import Values
 from mcdsl._graph.tracing.traced import build
@@ -76,6 +77,7 @@ class Ladder:
         self._context = evolve(context, placement="random")
         self._control_stages = [stage for stage in base.stages if stage.phase == Phase.CONTROL]
         self._plain: dict[int, Plan] = {}
+        self._paths: dict[tuple[int, int], Node] = {}
         self._corrections: dict[int, Plan] = {}
         self.tracked = [place for place in range(len(base.controls)) if self._is_tracked(place)]
 
@@ -167,7 +169,9 @@ class Ladder:
             label=f"{self.plain(level).label}, at level {level} of Multilevel(),",
         )
 
-    def _sampling(self, level: int) -> Sampling:
+    @functools.cached_property
+    def _level_0(self) -> tuple[Sampling, list[dict[Node, Node]]]:
+        """Level 0's sampling, and each image's draws with the steps' normals in place of paths."""
         base = self.base.sampling.finished()
         if base.missed:
             raise PipelineError(
@@ -175,24 +179,38 @@ class Ladder:
                 "goes the integrand is zero on the given grid, but need not be on finer ones. "
                 "Use a proposal with the law's whole support."
             )
+        return base, [
+            {**each.draws, **{n: self._normals_behind(n, each.draws[n]) for n in self.processes}}
+            for each in base.images
+        ]
+
+    def _driven(self, level: int, place: int, normals: Node) -> Node:
+        """The paths of one input at one level. Its equation is traced once."""
+        slot = leaf("normals", normals.shape, role="noise")
+        if (level, place) not in self._paths:
+            law: Any = list(self.plain(level).inputs.laws.values())[place]
+            self._paths[level, place] = build(law._forward, slot)
+        return substitute([self._paths[level, place]], {slot: normals})[0]
+
+    def _sampling(self, level: int) -> Sampling:
+        base, originals = self._level_0
         feeds = [evolve(f, supply=f.supply or Noise("uniform", f.leaf.shape)) for f in base.feeds]
-        draws = [dict(image.draws) for image in base.images]
-        grids = [self.plain(each).inputs.laws.items() for each in (level, level - 1)]
-        for owner, fine, coarse in zip(self.base.inputs.laws, *grids, strict=True):
+        draws = [dict(each) for each in originals]
+        grids = [self.plain(each).inputs.laws for each in (level, level - 1)]
+        for at, (owner, fine, coarse) in enumerate(zip(self.base.inputs.laws, *grids, strict=True)):
             if owner not in self.processes:
                 continue
-            detail = leaf(
-                f"bridge_{owner.params['name']}", _process(fine).noise.shape, role="noise"
-            )
+            size = self.processes[owner].noise.shape[0] << level
+            detail = leaf(f"bridge_{owner.params['name']}", (size,), role="noise")
             feeds.append(Feed(detail, Noise("normal", detail.shape)))
             drivers = self.processes[owner]._normals_per_step
             for place, image in enumerate(draws):
                 mirrored = build(np.negative, detail) if place.bit_count() % 2 else detail
-                whole = self._normals_behind(owner, image.pop(owner))
+                whole = image.pop(owner)
                 normals = make(_SUBDIVIDE, mirrored, whole, parts=2**level, drivers=drivers)
                 joined = whole if level == 1 else make(_JOIN_PAIRS, normals, drivers=drivers)
-                image[fine[0]] = build(_process(fine)._forward, normals)
-                image[coarse[0]] = build(_process(coarse)._forward, joined)
+                image[fine] = self._driven(level, at, normals)
+                image[coarse] = self._driven(level - 1, at, joined)
         images = [Image(each, old.log_weight) for each, old in zip(draws, base.images, strict=True)]
         return Sampling(tuple(feeds), tuple(images))
 
@@ -204,8 +222,3 @@ class Ladder:
                 "Multilevel() refines the Brownian motion behind a path, and the mirrored paths "
                 f"of {self.processes[owner]!r} do not tell theirs. Use Antithetic() with no mirror."
             ) from None
-
-
-def _process(entry: tuple[Node, Any]) -> Process:
-    law: Process = entry[1]
-    return law

@@ -9,7 +9,7 @@ from mcdsl._errors import Note, PipelineError
 from mcdsl._graph.node import Node, ordered
 from mcdsl._laws.processes.process import Process
 from mcdsl._stages.techniques.multilevel.coupling import Ladder
-from mcdsl._stages.techniques.multilevel.held_paths import HeldPaths
+from mcdsl._stages.techniques.multilevel.held_paths import try_the_map
 
 _ALONG_TIME = frozenset({"cumsum", "cumprod", "cummax", "cummin"})
 
@@ -102,13 +102,13 @@ def judge_the_map(ladder: Ladder) -> list[Note]:
         )
     if not any(use.reads_new_dates for use in (first, second, _Use.of(ladder, 3))):
         return []
-    held = HeldPaths(ladder)
-    if held.grows():
+    grows, is_misweighted, tie = try_the_map(ladder)
+    if grows:
         raise PipelineError(
             f"{longer} grows with their length, so it has no limit. {advice} Only if an integral "
             "over continuous time is meant, work out the length of a step from s.shape[-1]."
         )
-    if held.weighs_uneven_steps_alike():
+    if is_misweighted:
         raise PipelineError(
             f"{longer} gives long and short steps of the uneven grid the same weight, so its "
             f"limit is neither a mean over the dates nor one over time. {advice} Only if an "
@@ -122,7 +122,7 @@ def judge_the_map(ladder: Ladder) -> list[Note]:
         f"the problem. {advice}"
     )
     notes = [Note("more-dates", message, doubt=False)]
-    if tie := held.tie_to_the_steps():
+    if tie:
         message = f"{longer} {tie}. Its limit is then not what it computes on the given grid."
         notes.append(Note("map-tied-to-grid", f"{message} {advice}"))
     return notes

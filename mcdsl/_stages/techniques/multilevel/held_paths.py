@@ -11,7 +11,7 @@ import numpy as np
 
 from mcdsl._errors import FunctionError
 from mcdsl._graph.kinds import COMPARISONS
-from mcdsl._graph.node import Node, evaluate, ordered
+from mcdsl._graph.node import Node, constant, evaluate, ordered, remembered
 from mcdsl._graph.tracing.capture import batch_length
 from mcdsl._laws.probes import fixed_rng
 from mcdsl._stages.techniques.multilevel.coupling import Ladder
@@ -27,6 +27,22 @@ _ROUNDING = 1e-9
 # Times that were rounded to four digits are still meant to be even.
 _EVEN_ENOUGH = 1e-4
 _THRESHOLDS = COMPARISONS | {"minimum", "maximum"}
+
+
+def try_the_map(ladder: Ladder) -> tuple[bool, bool, str | None]:
+    """Whether it grows, whether it weighs uneven steps alike, and any other tie to the steps."""
+
+    def verdicts() -> tuple[bool, bool, str | None]:
+        held = HeldPaths(ladder)
+        if held.grows():
+            return True, False, None
+        return False, held.weighs_uneven_steps_alike(), held.tie_to_the_steps()
+
+    plans = [ladder.plain(level) for level in range(_LEVELS + 1)]
+    # The trials see the laws only through fixed draws, and so may their key.
+    arrays = [*plans[-1].inputs.draw.probes, *(law.grid for law in ladder.processes.values())]
+    key = "held paths", *(constant(each).key for each in arrays)
+    return remembered(key, [node for plan in plans for node in plan.integrand.nodes], verdicts)
 
 
 class HeldPaths:
@@ -149,15 +165,20 @@ class HeldPaths:
         return [node for node in nodes if node.op.name in _THRESHOLDS]
 
     def _reads_fixed_columns(self, place: int) -> bool:
-        """Whether the same column numbers, counted from either end, stand out on two grids."""
+        """Whether the same column numbers, counted from either end, stand out on three grids."""
         grid = self._grids[place]
         ahead = np.arange(min(grid.steps, _MOST_COLUMNS) + 1 + grid.shows_start)
         for columns, starts_anywhere in ((ahead, not grid.shows_start), (-1 - ahead, False)):
-            first = _standing_out(self._influence(1, place, columns), starts_anywhere)
-            if first.any():
-                second = _standing_out(self._influence(2, place, columns), starts_anywhere)
-                if (first.any(axis=0) & (first == second).all(axis=0)).any():
+            marks = (
+                _standing_out(self._influence(level, place, columns), starts_anywhere)
+                for level in (1, 2, 3)
+            )
+            first = next(marks)
+            alike = first.any(axis=0)
+            while alike.any():
+                if (finer := next(marks, None)) is None:
                     return True
+                alike &= (first == finer).all(axis=0)
         return False
 
     def _influence(self, level: int, place: int, columns: Array) -> Array:
