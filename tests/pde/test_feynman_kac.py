@@ -45,6 +45,14 @@ def test_the_default_mesh_gives_many_digits():
     assert repr(solution).startswith("10.450584 ± ")
 
 
+@pytest.mark.parametrize(
+    "root", [lambda s: np.sqrt(np.maximum(s, 1e-12)), lambda s: np.sqrt(np.maximum(s, 0) + 1e-12)]
+)
+def test_paths_held_under_a_floor_are_not_counted_as_above_it(root):
+    solution = feynman_kac(SDE(0, lambda t, s: root(s), 0.5, T=1, steps=1), lambda s: s > 0)
+    assert abs(solution.value - (1 - math.exp(-1))) <= solution.error < 1e-3
+
+
 def test_the_bond_has_its_published_value():
     assert CASES["bond"][-1] == pytest.approx(0.7310125, abs=1e-7)
 

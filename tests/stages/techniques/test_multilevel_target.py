@@ -5,7 +5,18 @@ import math
 import numpy as np
 import pytest
 
-from mcdsl import GBM, SDE, Brownian, Map, Multilevel, PipelineError, ReliabilityWarning, Sample
+from mcdsl import (
+    GBM,
+    SDE,
+    Antithetic,
+    Brownian,
+    Map,
+    Multilevel,
+    PipelineError,
+    ReliabilityWarning,
+    Sample,
+    Sobol,
+)
 from tests.support import assert_agrees, codes, doubts_allowed
 
 PILLARS = np.array([0, 0.25, 0.5, 1, 2, 5])
@@ -39,33 +50,83 @@ def test_levels_in_step_with_a_season_are_not_believed(drift):
 
 
 SHORT_EVENTS = {
-    "drift": (end(SDE(lambda t, x: pulse(t), 0.3, 0, T=1, steps=2)), 1),
-    "no noise": (end(SDE(lambda t, x: pulse(t), 0, 0, T=1, steps=2)), 1),
-    "noise in the event alone": (end(SDE(0, lambda t, x: pulse(t) ** 0.5, 0, T=1, steps=2), 2), 1),
-    "opaque": (end(SDE(0, lambda t, x: 15 if 0.4 <= t < 0.405 else 1, 0, T=1, steps=2), 2), 2.12),
-    "one component": (
-        end(SDE(lambda t, x: [0, pulse(t)], [1e3, 0.3], [0, 0], T=1, steps=2)),
-        np.array([0, 1]),
-    ),
-    "a second": (end(SDE(lambda t, x: pulse(t, length=3e-8), 0.3, 0, T=1, steps=2)), 1),
+    "drift": (SDE(lambda t, x: pulse(t), 0.3, 0, T=1, steps=2), 1, 1),
+    "no noise": (SDE(lambda t, x: pulse(t), 0, 0, T=1, steps=2), 1, 1),
+    "noise in the event alone": (SDE(0, lambda t, x: pulse(t) ** 0.5, 0, T=1, steps=2), 2, 1),
+    "opaque": (SDE(0, lambda t, x: 15 if 0.4 <= t < 0.405 else 1, 0, T=1, steps=2), 2, 2.12),
+    "one component": (SDE(lambda t, x: [0, pulse(t)], [1e3, 0.3], [0, 0], T=1, steps=2), 1, [0, 1]),
+    "a second": (SDE(lambda t, x: pulse(t, length=3e-8), 0.3, 0, T=1, steps=2), 1, 1),
 }
+
+
+def hidden_end(law, power):
+    """The Map might read any date, so the steps must be halved."""
+    return Sample(law) >> Map(lambda x: np.asarray(x)[..., -1] ** power) >> Multilevel()
 
 
 @pytest.mark.parametrize("name", SHORT_EVENTS)
 def test_an_event_that_the_budget_cannot_reach_is_a_doubt(name):
+    pipeline = (end if name == "a second" else hidden_end)(*SHORT_EVENTS[name][:2])
     with doubts_allowed():
-        estimate = SHORT_EVENTS[name][0].run(n=4000, seed=1, workers=1)
+        estimate = pipeline.run(n=4000, seed=1, workers=1)
     assert "coefficients-unresolved" in doubts(estimate)
 
 
 @pytest.mark.sweep
 @pytest.mark.parametrize("name", ["drift", "no noise", "noise in the event alone", "opaque"])
 def test_an_event_is_followed_where_the_budget_allows(name):
-    pipeline, truth = SHORT_EVENTS[name]
+    law, power, truth = SHORT_EVENTS[name]
     with doubts_allowed():
-        estimate = pipeline.run(abs_tol=0.3, n=4e6, seed=1, workers=1)
+        estimate = hidden_end(law, power).run(abs_tol=0.3, n=4e6, seed=1, workers=1)
     assert_agrees(estimate, truth)
     assert estimate.ci()[0] > 0.55 * truth
+
+
+@pytest.mark.parametrize("name", ["drift", "noise in the event alone", "opaque"])
+def test_steps_are_cut_at_an_event_where_the_map_reads_the_given_dates(name):
+    law, power, truth = SHORT_EVENTS[name]
+    estimate = end(law, power).run(abs_tol=0.05, n=1e6, seed=1, workers=1)
+    assert_agrees(estimate, truth)
+    assert not doubts(estimate)
+
+
+@pytest.mark.parametrize("technique", [Antithetic(), Sobol()], ids=repr)
+def test_cut_steps_keep_the_dates_and_the_correlation(technique):
+    def loud(t, x):
+        return [np.where(t < 0.7, 1.0, 2.0), 1 + np.sqrt(pulse(t, 0.1, 0.01))]
+
+    def products(x):
+        return (x[:, 0] * x[:, 1])[:, :: (x.shape[-1] - 1) // 2][:, 1:]
+
+    law = SDE(0, loud, [0, 0], times=[0, 0.3, 1], correlation=0.5)
+    pipeline = Sample(law) >> Map(products) >> technique >> Multilevel()
+    estimate = pipeline.run(n=2**17, seed=1, workers=1)
+    assert_agrees(estimate, np.array([0.2, 0.7]))
+    assert not doubts(estimate)
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [lambda t, x: np.where(t <= 0.5, 0, 1), lambda t, x: np.where(t < 0.5, 0, 1)],
+    ids=["closed", "open"],
+)
+def test_a_jump_at_a_given_time_leaves_no_bias(drift):
+    estimate = end(SDE(drift, 0.01, 0, T=1, steps=4)).run(n=4000, seed=1, workers=1)
+    assert_agrees(estimate, 0.5)
+    assert np.ptp(estimate.ci()) < 0.005
+
+
+def test_a_mean_over_time_keeps_even_steps():
+    law = SDE(lambda t, x: np.where(t < 0.1, 0.0, 1.0), 0.1, 0, T=1, steps=1)
+    pipeline = Sample(law) >> Map(lambda x: x.mean(axis=-1)) >> Multilevel()
+    assert_agrees(pipeline.run(abs_tol=0.03, seed=1, workers=1), 0.9**2 / 2)
+
+
+def test_what_is_remembered_follows_a_changed_global():
+    event = {"at": 0.4}
+    pipeline = end(SDE(lambda t, x: t * pulse(t, event["at"]), 0.01, 0, T=1, steps=2))
+    for event["at"] in (0.4, 0.8):
+        assert_agrees(pipeline.run(n=4000, seed=1, workers=1), event["at"] + 1 / 400)
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,7 @@ from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
 from mcdsl._plan.sampling import Feed, Image, Sampling
 from mcdsl._stages.techniques.control_variate import ControlVariate
+from mcdsl._stages.techniques.multilevel.jump_cuts import JumpCuts
 from mcdsl._types import Array
 
 
@@ -67,6 +68,8 @@ class Ladder:
         processes: level 0's leaves that stand for paths, with their laws.
         tracked: the places of the controls whose given mean might be that of the limit. Their
             differences follow the outputs' in a correction.
+        cuts: for the processes whose steps are not simply halved. They are set before any
+            correction is built, and only where nothing reads the times that they move.
     """
 
     def __init__(self, base: Plan, context: Context) -> None:
@@ -74,10 +77,11 @@ class Ladder:
         self.processes = {
             node: law for node, law in base.inputs.laws.items() if isinstance(law, Process)
         }
+        self.cuts: dict[Node, JumpCuts] = {}
         self._context = evolve(context, placement="random")
         self._control_stages = [stage for stage in base.stages if stage.phase == Phase.CONTROL]
         self._plain: dict[int, Plan] = {}
-        self._paths: dict[tuple[int, int], Node] = {}
+        self._paths: dict[tuple[int, Node], Node] = {}
         self._corrections: dict[int, Plan] = {}
         self.tracked = [place for place in range(len(base.controls)) if self._is_tracked(place)]
 
@@ -92,6 +96,15 @@ class Ladder:
             f"To keep the given dates, begin the Map with k = {length} // {grid.steps} and "
             f"s = s[..., {dates}], or leave Multilevel() out."
         )
+
+    def process(self, owner: Node, level: int) -> Process:
+        """The process that the corrections draw at `level`."""
+        law: Any = self.processes[owner]
+        if owner not in self.cuts or not level:
+            return self.processes[owner]._subdivided(2**level)
+        times = self.cuts[owner].grid(level).times
+        uneven: Process = evolve(law, T=None, steps=None, times=times, construction=None)
+        return uneven
 
     def plain(self, level: int) -> Plan:
         """The source and the maps alone, on the grid of `level`."""
@@ -184,35 +197,41 @@ class Ladder:
             for each in base.images
         ]
 
-    def _driven(self, level: int, place: int, normals: Node) -> Node:
+    def _driven(self, owner: Node, level: int, normals: Node) -> Node:
         """The paths of one input at one level. Its equation is traced once."""
         slot = leaf("normals", normals.shape, role="noise")
-        if (level, place) not in self._paths:
-            law: Any = list(self.plain(level).inputs.laws.values())[place]
-            self._paths[level, place] = build(law._forward, slot)
-        return substitute([self._paths[level, place]], {slot: normals})[0]
+        if (level, owner) not in self._paths:
+            self._paths[level, owner] = build(self.process(owner, level)._forward, slot)
+        return substitute([self._paths[level, owner]], {slot: normals})[0]
 
     def _sampling(self, level: int) -> Sampling:
         base, originals = self._level_0
         feeds = [evolve(f, supply=f.supply or Noise("uniform", f.leaf.shape)) for f in base.feeds]
         draws = [dict(each) for each in originals]
         grids = [self.plain(each).inputs.laws for each in (level, level - 1)]
-        for at, (owner, fine, coarse) in enumerate(zip(self.base.inputs.laws, *grids, strict=True)):
+        for owner, fine, coarse in zip(self.base.inputs.laws, *grids, strict=True):
             if owner not in self.processes:
                 continue
             size = self.processes[owner].noise.shape[0] << level
             detail = leaf(f"bridge_{owner.params['name']}", (size,), role="noise")
             feeds.append(Feed(detail, Noise("normal", detail.shape)))
-            drivers = self.processes[owner]._normals_per_step
             for place, image in enumerate(draws):
                 mirrored = build(np.negative, detail) if place.bit_count() % 2 else detail
                 whole = image.pop(owner)
-                normals = make(_SUBDIVIDE, mirrored, whole, parts=2**level, drivers=drivers)
-                joined = whole if level == 1 else make(_JOIN_PAIRS, normals, drivers=drivers)
-                image[fine] = self._driven(level, at, normals)
-                image[coarse] = self._driven(level - 1, at, joined)
+                normals, joined = self._bridged(owner, level, mirrored, whole)
+                image[fine] = self._driven(owner, level, normals)
+                image[coarse] = self._driven(owner, level - 1, whole if level == 1 else joined)
         images = [Image(each, old.log_weight) for each, old in zip(draws, base.images, strict=True)]
         return Sampling(tuple(feeds), tuple(images))
+
+    def _bridged(self, owner: Node, level: int, detail: Node, whole: Node) -> tuple[Node, Node]:
+        """The steps' normals at `level` and at the level before."""
+        if cuts := self.cuts.get(owner):
+            normals = build(functools.partial(cuts.subdivide, level), detail, whole)
+            return normals, build(functools.partial(cuts.join_pairs, level), normals)
+        drivers = self.processes[owner]._normals_per_step
+        normals = make(_SUBDIVIDE, detail, whole, parts=2**level, drivers=drivers)
+        return normals, make(_JOIN_PAIRS, normals, drivers=drivers)
 
     def _normals_behind(self, owner: Node, paths: Node) -> Node:
         try:

@@ -37,9 +37,9 @@ class Levels:
 
     error_is_rough = False
 
-    def __init__(self, plan: Plan, ladder: Ladder) -> None:
+    def __init__(self, plan: Plan, ladder: Ladder, blind_spots: BlindSpots) -> None:
         self._plan, self._ladder = plan, ladder
-        self._terms, self._blind_spots = [Average(plan)], BlindSpots(ladder)
+        self._terms, self._blind_spots = [Average(plan)], blind_spots
         longest = max(node.size for node in ladder.processes)
         self._deepest = max(FEWEST_CORRECTIONS + 1, (_LONGEST_PATH // longest).bit_length() - 1)
 

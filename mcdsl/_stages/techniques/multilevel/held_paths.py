@@ -165,20 +165,15 @@ class HeldPaths:
         return [node for node in nodes if node.op.name in _THRESHOLDS]
 
     def _reads_fixed_columns(self, place: int) -> bool:
-        """Whether the same column numbers, counted from either end, stand out on three grids."""
+        """Whether the same column numbers, counted from either end, stand out on two grids."""
         grid = self._grids[place]
         ahead = np.arange(min(grid.steps, _MOST_COLUMNS) + 1 + grid.shows_start)
         for columns, starts_anywhere in ((ahead, not grid.shows_start), (-1 - ahead, False)):
-            marks = (
-                _standing_out(self._influence(level, place, columns), starts_anywhere)
-                for level in (1, 2, 3)
-            )
-            first = next(marks)
-            alike = first.any(axis=0)
-            while alike.any():
-                if (finer := next(marks, None)) is None:
+            first = _standing_out(self._influence(1, place, columns), starts_anywhere)
+            if first.any():
+                second = _standing_out(self._influence(2, place, columns), starts_anywhere)
+                if (first.any(axis=0) & (first == second).all(axis=0)).any():
                     return True
-                alike &= (first == finer).all(axis=0)
         return False
 
     def _influence(self, level: int, place: int, columns: Array) -> Array:

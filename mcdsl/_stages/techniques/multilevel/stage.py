@@ -13,6 +13,7 @@ from mcdsl._plan.context import Context
 from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
 from mcdsl._plan.planning import make_plan
+from mcdsl._stages.techniques.multilevel.blind_spots import BlindSpots
 from mcdsl._stages.techniques.multilevel.coupling import Ladder
 from mcdsl._stages.techniques.multilevel.estimator import Levels
 from mcdsl._stages.techniques.multilevel.grid_use import judge_the_map, reads_only_the_end
@@ -30,7 +31,7 @@ _STEP = (
 class Multilevel(Stage):
     """Aims at the limit of ever finer time steps: E[Y₀] + Σ E[Yₗ - Yₗ₋₁].
 
-    Level 0 is the process's own grid, and each further level halves every step, so the `Map`s
+    Level 0 is the process's own grid, and each further level cuts every step in two, so the `Map`s
     get ever longer paths and must work for any number of steps: a mean over the dates becomes one
     over continuous time. A fine and a coarse path share their Brownian motion, so their difference
     needs few draws. The run chooses the levels and their draws. It assumes that the corrections go
@@ -62,10 +63,16 @@ class Multilevel(Stage):
             step = "The steps are exact and only their end is read, so finer levels add nothing."
             return plan.changed(step, stages=(*plan.stages, self))
         on_the_map = judge_the_map(ladder)
+        blind_spots = BlindSpots(ladder)
+        # Whatever reads the new dates counts on their being evenly spaced.
+        if not on_the_map and not ladder.tracked:
+            ladder.cuts = blind_spots.cuts()
         ladder.correction(1)
         unrefined = [note for law in laws if not isinstance(law, Process) for note in law.caveats]
         of_the_grid = (TIME_STEP_BIAS, UNSTABLE_STEP)
         notes = [note for note in plan.notes if note.code not in of_the_grid or note in unrefined]
         return evolve(plan, notes=(*notes, *on_the_map)).changed(
-            _STEP, stages=(*plan.stages, self), estimator=lambda whole: Levels(whole, ladder)
+            _STEP,
+            stages=(*plan.stages, self),
+            estimator=lambda whole: Levels(whole, ladder, blind_spots),
         )

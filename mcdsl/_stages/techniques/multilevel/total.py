@@ -88,7 +88,8 @@ def add_up(
         floor = stderrs[level - 1] * np.sqrt(units[level - 1] / units[level] / _FASTEST_DECAY)
         stderrs[level] = np.maximum(stderrs[level], floor * (carriers[level] < _FEW_CARRIERS))
 
-    remainder = Remainder.of(means[1:], stderrs[1:])
+    is_erratic = np.arange(len(units))[:, None] <= missed.erratic
+    remainder = Remainder.of(means[1:], np.hypot(stderrs, means * is_erratic)[1:])
     weights = np.vstack([np.ones(outputs), 1 + remainder.weights])
     errors = weights * stderrs
     stderr = np.hypot.reduce(errors, axis=0)
