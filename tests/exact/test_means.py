@@ -4,15 +4,17 @@ import pickle
 import numpy as np
 import pytest
 import sympy
-from scipy import stats
+from scipy import integrate, stats
 from sympy import stats as symbolic
 
 from mcdsl import (
     ArgumentError,
     Beta,
+    Brownian,
     Exponential,
     FunctionError,
     InverseCDF,
+    LogNormal,
     MultivariateNormal,
     Normal,
     Poisson,
@@ -70,6 +72,22 @@ def test_rare_events_in_two_and_three_dimensions():
     assert product.value == pytest.approx(1.453295e-7, rel=1e-6, abs=0)
     ball = expectation(lambda u: (u * u).sum(-1) < 1, Uniform(size=3))
     assert abs(ball.value - math.pi / 6) <= ball.error < 1e-5
+
+
+def test_a_tiny_probability_in_two_dimensions_keeps_its_relative_accuracy():
+    load = stats.gumbel_r(100, 10)
+    truth, _ = integrate.quad(
+        lambda z: stats.norm.pdf(z) * load.sf(np.exp(6.1 + 0.05 * z)), -14, 9, epsabs=0
+    )
+    mean = expectation(lambda strength, load: strength < load, (LogNormal(6.1, 0.05), load))
+    assert abs(mean.value - truth) <= mean.error < 1e-7 * truth < 1e-21
+
+
+@pytest.mark.sweep
+def test_the_maximum_of_a_short_path_by_spitzers_formula():
+    mean = expectation(lambda w: np.maximum(w.max(axis=1), 0), Brownian(T=3, steps=3))
+    truth = sum((2 * math.pi * k) ** -0.5 for k in (1, 2, 3))
+    assert abs(mean.value - truth) <= mean.error < 1e-5
 
 
 @pytest.mark.parametrize(

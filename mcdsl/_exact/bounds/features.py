@@ -97,7 +97,7 @@ class Features:
             moves[0] & (zero[0] <= 0) & (zero[1] >= 0),
             moves[1] & (np.ceil(stairs[0]) <= stairs[1]),
         ]
-        spans = [np.nan_to_num(high - low, posinf=np.inf) for low, high in (peaks, waves)]
+        spans = [np.fmax(high - low, 0) for low, high in (peaks, waves)]
         return Sighting(*table([whole]), np.hstack(breaks), spans[0], spans[1], np.hstack(moves))
 
 

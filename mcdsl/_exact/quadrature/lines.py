@@ -19,12 +19,13 @@ from mcdsl._types import Array
 Sight: TypeAlias = Callable[[Sequence[Bounds]], Sighting]
 """From bounds on the draws along each axis, to what may lie in those boxes."""
 
-_HELD_SCORES = np.array([0.0, -7.5, 7.5])
+# No two cancel and none is 0, or the steps of a path would tie along a whole line.
+_HELD_SCORES = np.array([[0.4, -7.5, 7.1], [-0.9, -6.3, 6.7]])
 _FINEST = 4e-16
 _FINEST_FOR_A_PEAK = 1e-9
 _BLURRED = 1e-11
-_ONE_EDGE = 1e-14
-_PIECES_AT_ONCE = 512
+_ONE_EDGE, _ONE_BEND = 1e-14, 1e-4
+_PIECES_AT_ONCE, _MOST_PIECES = 1024, 64
 
 
 @frozen(eq=False)
@@ -56,17 +57,17 @@ class Cuts:
 
 def stakes(seen: Sighting, mass: Array) -> Array:
     """The most by which quadrature could be wrong in boxes of this mass."""
-    spread = np.nan_to_num(seen.high - seen.low, nan=np.inf, posinf=np.inf)
+    spread = np.fmin(seen.high - seen.low, np.inf)
     return np.asarray(spread * np.maximum(mass, 1e-300)[:, None])
 
 
 def cuts_of(given: Lines, edges: Array, most_cuts: float, widest: int) -> Cuts:
-    """The cuts between `edges`. A piece is cut into at most `widest` at a time.
+    """The cuts between `edges`. A piece with a peak is cut into at most `widest` at a time.
 
-    Inner axes are held at their middles and ends, where a boundary enters or leaves them.
+    Inner axes are held near their middles and ends, where a boundary enters or leaves them.
     """
     along, *inner = given.axes
-    held = [axis.draw(np.clip(_HELD_SCORES, axis.low, axis.high)) for axis in inner]
+    held = [a.draw(np.clip(s, a.low, a.high)) for a, s in zip(inner, _HELD_SCORES, strict=False)]
     corners = np.array(list(itertools.product(*held)))
     count, error = len(given.negligible), np.zeros(given.negligible.shape)
     tracks = np.arange(count * len(corners))
@@ -84,7 +85,8 @@ def cuts_of(given: Lines, edges: Array, most_cuts: float, widest: int) -> Cuts:
         width = high - low
         stake = stakes(whole, normal_density(near) * width)
         # What the pieces are sure to hold sets the scale, where no point has met it yet.
-        sure = np.nan_to_num(np.maximum(np.maximum(whole.low, -whole.high), 0), posinf=0)
+        sure = np.fmax(np.maximum(whole.low, -whole.high), 0)
+        sure[np.isinf(sure)] = 0
         mass = np.zeros(error.shape)
         np.add.at(mass, lines, sure * (normal_density(far) * width)[:, None])
         negligible = np.maximum(negligible, 1e-16 * mass)
@@ -94,19 +96,35 @@ def cuts_of(given: Lines, edges: Array, most_cuts: float, widest: int) -> Cuts:
         finest = width <= _FINEST * np.maximum(far, 1e-3)
         cut = unsure & ~finest & (stake > negligible[lines]).any(axis=1)
         # Rounding blurs some break points over many pieces, which no cutting would part.
-        joined = np.r_[False, unsure[:-1] & unsure[1:] & (high[:-1] == low[1:]), False]
-        cut &= ~(joined[:-1] & joined[1:] & (width < _BLURRED) & np.isfinite(stake).all(axis=1))
+        touching = (high[:-1] == low[1:]) & (tracks[:-1] == tracks[1:])
+        before, after = _neighbours(unsure, touching)
+        cut &= ~(before & after & (width < _BLURRED) & np.isfinite(stake).all(axis=1))
         if made + cut.sum() > most_cuts * len(corners):
             cut[:] = False
         left = unsure & ~cut
         # A pole is judged by the panels beside it.
-        np.add.at(error, lines[left], np.where(finest[:, None] & np.isinf(stake), 0, stake)[left])
-        pieces = min(max(_PIECES_AT_ONCE // max(cut.sum(), 1), 2), widest)
+        stake[finest[:, None] & np.isinf(stake)] = 0
+        # A break point that only an end of an inner axis meets has next to no mass behind it.
+        is_middle = tracks % len(corners) == 0
+        counted = left & (is_middle | (width > _BLURRED))
+        np.add.at(error, lines[counted], stake[counted])
+        kept = rough[cut]
+        pieces = max(_PIECES_AT_ONCE // max(cut.sum(), 1), 2)
+        pieces = min(pieces, widest if kept.any() else _MOST_PIECES)
         scores = np.linspace(low[cut], high[cut], pieces + 1, axis=1)
-        wide, kept = left & (width > _ONE_EDGE), rough[cut]
-        found += [(lines[left], high[left]), (lines[wide], low[wide])]
+        # A run of pieces that are counted as error needs only one panel.
+        before, after = _neighbours(left, touching)
+        is_wide = np.where(is_middle, after | (width > _ONE_EDGE), width > _ONE_BEND)
+        starts, stops = left & ~before & is_wide, left & ~after
+        found += [(lines[starts], low[starts]), (lines[stops], high[stops])]
         found.append((np.repeat(lines[cut][kept], pieces + 1), scores[kept].ravel()))
         made += left.sum() + kept.sum() * (pieces - 1)
         tracks = tracks[cut]
     lines, places = (np.concatenate(part) for part in zip(*found, strict=True))
     return Cuts(lines, places, error)
+
+
+def _neighbours(chosen: Array, touching: Array) -> tuple[Array, Array]:
+    """Which of the chosen pieces have another just before them, and which just after."""
+    joined = np.r_[False, chosen[:-1] & chosen[1:] & touching, False]
+    return joined[:-1], joined[1:]
