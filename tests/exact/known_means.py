@@ -253,6 +253,12 @@ BY_RULES = {
     "logarithm of draws that round to 1": Known(
         lambda x: np.log1p(-x), Beta(2, 0.1), special.psi(0.1) - special.psi(2.1)
     ),
+    "log odds": Known(
+        lambda x: np.log(x / (1 - x)) + special.logit(x),
+        Beta(0.5, 0.2),
+        2 * (special.psi(0.5) - special.psi(0.2)),
+    ),
+    "root of the odds": Known(lambda u: np.sqrt(u / (1 - u)), U, PI / 2),
     "entropy of a gamma": Known(
         lambda x: x * np.log(x), Gamma(0.3, 2), 0.6 * (special.psi(1.3) + math.log(2))
     ),

@@ -192,6 +192,7 @@ _RULES: dict[str, Callable[..., Sum]] = {
     "cosh": lambda do, x: (do.exp(x) + do.exp(-x)).scaled(HALF),
     "log": Algebra.log,
     "log1p": lambda do, x: do.log(EVERYTHING + x),
+    "logit": lambda do, x: do.log(x) - do.log(EVERYTHING - x),
     "log2": lambda do, x: do.log(x).scaled(1 / _LOG_2),
     "log10": lambda do, x: do.log(x).scaled(1 / _LOG_10),
     "sin": lambda do, x: do.wave("sin", x),

@@ -298,9 +298,15 @@ def _is_positive_term(term: Term) -> bool:
 
 
 def is_positive(x: Sum) -> bool:
+    """Whether it is above zero with probability one, term by term or as 1 - u is."""
+    if any(scale.is_complex for scale in x.terms.values()):
+        return False
+    if x.slopes and len(x.slopes) == 1:
+        ((variable, slope),) = x.slopes.items()
+        if slope.sign == -1 and not variable.discrete and np.isfinite(top := variable.support[1]):
+            return (x.offset + slope * exact(top)).sign in (0, 1)
     return bool(x.terms) and all(
-        _is_positive_term(term) and not scale.is_complex and scale.sign == 1
-        for term, scale in x.terms.items()
+        _is_positive_term(term) and scale.sign == 1 for term, scale in x.terms.items()
     )
 
 
