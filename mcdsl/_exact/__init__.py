@@ -4,7 +4,7 @@ from mcdsl._exact.conditioning import integrate_out
 from mcdsl._exact.errors import NoMeanError, UnderivedError
 from mcdsl._exact.given import given_mean
 from mcdsl._exact.public import expectation
-from mcdsl._exact.routes import derive, has_no_mean
+from mcdsl._exact.routes import derive, has_no_mean, is_well_sampled
 
 __all__ = [
     "NoMeanError",
@@ -14,4 +14,5 @@ __all__ = [
     "given_mean",
     "has_no_mean",
     "integrate_out",
+    "is_well_sampled",
 ]

@@ -63,6 +63,16 @@ def has_no_mean(node: Node, inputs: Inputs, effort: Effort) -> bool:
     return False
 
 
+def is_well_sampled(node: Node, inputs: Inputs) -> bool:
+    """Whether plain draws meet every branch and tail of `node`, and so can confirm its mean."""
+
+    @np.errstate(all="ignore")
+    def find() -> bool:
+        return Witness(node, inputs.laws).is_well_sampled
+
+    return cache.remembered(cache.key_of([node], inputs.laws, "a function"), "sampled", find)
+
+
 def mean_of(
     node: Node, inputs: Inputs, label: str, effort: Effort, confirm: bool = True
 ) -> Expectation:

@@ -114,7 +114,7 @@ class Witness:
         low, high = bounds_of(self.node, {each: law.support for each, law in self.laws.items()})
         room = np.where(gaps.mean < 0, high - gaps.average, gaps.average - low)
         room = np.nan_to_num(room, nan=np.inf, posinf=np.inf)
-        if self._is_well_sampled:
+        if self.is_well_sampled:
             room = np.where(gaps.lost > 0, room, np.minimum(room, _BEYOND_THE_SEEN * gaps.spread))
         return np.asarray(room * (3 * share + 2 * gaps.lost))
 
@@ -130,7 +130,7 @@ class Witness:
         return max(float(np.nan_to_num(np.abs(v * 1.0)).max()) for v in evaluate(self._steps, few))
 
     @cached_property
-    def _is_well_sampled(self) -> bool:
+    def is_well_sampled(self) -> bool:
         """Whether no step of the function has a rare branch, a rare entry or a heavy tail."""
         steps = [each for each in self._steps if each.op.name != "full"]
         turns = [build(np.greater, *each.args) for each in steps if each.op.name in _CHOOSING]

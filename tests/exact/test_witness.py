@@ -19,7 +19,7 @@ from mcdsl import (
     Sample,
     expectation,
 )
-from mcdsl._exact import UnderivedError, cache, witness
+from mcdsl._exact import UnderivedError, cache, is_well_sampled, witness
 from mcdsl._exact.algebra import variables
 from mcdsl._exact.rules import term_means
 from mcdsl._graph.tracing import array_functions
@@ -163,3 +163,16 @@ def test_a_hidden_tail_is_refused_where_no_route_can_judge_it():
     ratio = Sample(a=Z, b=FIVE) >> Map(lambda a, b: a / np.tanh(b).sum(-1))
     with pytest.raises(UnderivedError, match="may be no mean"):
         (ratio >> IntegrateOut("a")).run(n=1000, seed=1, workers=1)
+
+
+@pytest.mark.parametrize(
+    ("f", "expected"),
+    [
+        (lambda z: np.maximum(np.exp(0.2 * z) - 1, 0), True),
+        (lambda z: np.maximum(z - 5, 0) + z, False),
+        (lambda z: z + np.exp(12 * z - 70), False),
+        (lambda z: z + 1e9 * np.exp(-20 * (z - 6) ** 2), False),
+    ],
+)
+def test_draws_know_when_they_may_have_missed_something(f, expected):
+    assert is_well_sampled(*traced(f, Z)) is expected
