@@ -12,7 +12,7 @@ from mcdsl._estimate.display.text import describe
 from mcdsl._estimate.intervals import interval
 from mcdsl._estimate.summary import Layout, Summary
 from mcdsl._kernel.streams import Stream
-from mcdsl._laws.scalar import numeric
+from mcdsl._laws.parameters import numeric
 from mcdsl._pipeline.pipeline import Composable
 from mcdsl._run.entry import checked_seed
 from mcdsl._studies.compare import uninterrupted
