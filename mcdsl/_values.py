@@ -110,7 +110,7 @@ class Filled(functools.partial[Any]):
 
     @property
     def _content(self) -> Any:
-        return _identity(self.function), tuple(self.values.items())
+        return type(self), _identity(self.function), tuple(self.values.items())
 
     def __repr__(self) -> str:
         listed = ", ".join(f"{name}={spell(each)}" for name, each in self.values.items())
@@ -193,7 +193,8 @@ def function_identity(function: Any) -> tuple[Any, ...]:
         # Each `model.solve` is a new object.
         return id(function.__self__), id(function.__func__)
     if isinstance(function, Filled):
-        return (*function_identity(function.function), repr(sorted(function.values.items())))
+        values = repr(sorted(function.values.items()))
+        return (*function_identity(function.function), type(function).__name__, values)
     return (id(function),)
 
 

@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 import math
 import numbers
-from collections.abc import Callable, Iterator, Mapping, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence, Set
 from typing import TYPE_CHECKING, Any
 
 from attrs import evolve, field, frozen
 
-from mcdsl._errors import ArgumentError, suggest
+from mcdsl._errors import ArgumentError, Note, suggest
 from mcdsl._graph.parameters import parameter
-from mcdsl._graph.tracing.bound import later_arguments, with_values
+from mcdsl._graph.tracing.bound import with_values
+from mcdsl._graph.tracing.parameters import Parameters
 from mcdsl._graph.written import is_library_code
+from mcdsl._pipeline.binding_functions import Offer, functions_in, with_functions
 from mcdsl._plan.phases import Phase
-from mcdsl._values import Value, is_sympy, spell, substitute
+from mcdsl._values import is_sympy, spell, substitute
 
 if TYPE_CHECKING:
     from mcdsl._pipeline.pipeline import Stage
 
 Values = Mapping[str, Any]
-Offer = tuple[int, tuple[str, ...]]
-"""How many values a stage's functions are known to get by position, and which by name."""
 
 _UNKNOWN: Offer = (1, ())
 
@@ -33,23 +35,36 @@ class Binding:
     Attributes:
         steps: applied in turn, since a value may hold symbols that a later step fills.
         inherited: the steps that it takes from the stages before it, applied last.
+        shared: the names that were symbols of the pipeline when it took their values. A function
+            with no other bound argument is left as written, if it can be called so.
     """
 
     written: Stage
     offer: Offer
     steps: tuple[Values, ...] = ()
     inherited: tuple[Values, ...] = ()
+    shared: frozenset[str] = frozenset()
     arguments: frozenset[str] = field()
 
     @arguments.default
     def _arguments(self) -> frozenset[str]:
-        return frozenset(_argument_names(self.written, self.offer))
+        return frozenset(n for _, names in functions_in(self.written, self.offer) for n in names)
 
     @property
     def values(self) -> dict[str, Any]:
         return {
             name: each for step in (*self.steps, *self.inherited) for name, each in step.items()
         }
+
+    @property
+    def symbols(self) -> set[str]:
+        """The names of its symbols, bound or not."""
+        names = self.written._symbols()
+        if names and self.written.phase == Phase.SOURCE:
+            # An SDE counts the arguments that its coefficients still need among its symbols.
+            for function, later in functions_in(self.written, self.offer):
+                names -= {*later} & {*Parameters.of(function).required}
+        return names.union(self.shared, *map(_symbols_in, self.steps))
 
     def open_names(self, with_arguments: bool = True) -> set[str]:
         """The parameters that its own steps leave."""
@@ -58,13 +73,14 @@ class Binding:
             names = _left(names, step)
         return names
 
-    def added(self, values: Values) -> Binding:
+    def added(self, values: Values, symbols: Set[str]) -> Binding:
         names = self.open_names()
         if not (step := {name: each for name, each in values.items() if name in names}):
             return self
+        steps = (*self.steps, step)
         if self.steps and not _symbols_in(self.steps[-1]):
-            return evolve(self, steps=(*self.steps[:-1], {**self.steps[-1], **step}))
-        return evolve(self, steps=(*self.steps, step))
+            steps = (*self.steps[:-1], {**self.steps[-1], **step})
+        return evolve(self, steps=steps, shared=self.shared | (step.keys() & symbols))
 
     def replaced(self, values: Values) -> Binding:
         """With other values for names that are bound."""
@@ -80,19 +96,45 @@ class Binding:
             return self.written
         held = {name: value for name, value in (held or {}).items() if name in self.values}
         arguments = {name: _resolved(name, steps, held) for name in self.arguments & {*self.values}}
-        stage: Stage = _with_functions(
-            self.written, self.offer, lambda function, names: _filled(function, names, arguments)
-        )
+
+        def filled(function: Any, names: Sequence[str]) -> Any:
+            own = {name: arguments[name] for name in names if name in arguments}
+            return with_values(function, own, own.keys() <= self.shared) if own else function
+
+        stage: Stage = with_functions(self.written, self.offer, filled)
         for step in steps if stage._symbols() else ():
             stage = stage._bound(_for_sympy(step, held))
-        if stage is self.written:
-            return stage
+        stage = copy.copy(stage) if stage is self.written else stage
         stage.__dict__["_binding"] = self
         return stage
+
+    @functools.cached_property
+    def notes(self) -> tuple[Note, ...]:
+        """On the arguments that keep their defaults, though another value has their name."""
+        values, notes = self.values, []
+        for function, names in functions_in(self.written, self.offer):
+            own, parameters = [n for n in names if n in values], Parameters.of(function)
+            if not (parameters.signature and self.shared.issuperset(own)):
+                continue
+            for name in own if {*own} <= {*parameters.optional} else ():
+                default = parameters.signature.parameters[name].default
+                value = _resolved(name, [*self.steps, *self.inherited], {})
+                if not (isinstance(default, numbers.Real) and default == value):
+                    message = (
+                        f"In {self.written!r} the argument {name!r} keeps its default, "
+                        f"{spell(default)}, while the symbol {name} is bound to {spell(value)}. "
+                        "To bind both, drop the default."
+                    )
+                    notes.append(Note("not-bound", message, doubt=False))
+        return tuple(notes)
 
 
 def binding_of(stage: Stage) -> Binding | None:
     return stage.__dict__.get("_binding")
+
+
+def binding_notes(stages: Sequence[Stage]) -> list[Note]:
+    return [note for each in filter(None, map(binding_of, stages)) for note in each.notes]
 
 
 def bound(stages: Sequence[Stage], values: Values) -> list[Stage]:
@@ -111,9 +153,10 @@ def bound(stages: Sequence[Stage], values: Values) -> list[Stage]:
                 f"bind: {name} must be a number or a sympy expression, not {value!r}."
             )
     # A symbol that was never bound takes the value alone, so parts can have their own values.
-    symbols = {name for each in bindings for name in each.open_names(with_arguments=False)}
-    again = {name: value for name, value in values.items() if name not in symbols}
-    changed = [each.replaced(again).added(values) for each in bindings]
+    unbound = {name for each in bindings for name in each.open_names(with_arguments=False)}
+    again = {name: value for name, value in values.items() if name not in unbound}
+    symbols = {name for each in bindings for name in each.symbols}
+    changed = [each.replaced(again).added(values, symbols) for each in bindings]
     return _stages(stages, changed)
 
 
@@ -139,8 +182,10 @@ def spelled(stages: Sequence[Stage]) -> list[str]:
         return [repr(stage) for stage in stages[implied:]]
     bindings = _bindings(stages)
     values = {name: value for each in bindings for name, value in each.values.items()}
+    symbols = {name for each in bindings for name in each.symbols}
     is_one_call = not _symbols_in(values) and all(
         not (each.open_names() - each.values.keys()) & values.keys()
+        and each.arguments & symbols & each.values.keys() <= each.shared
         and all(values[name] == value for name, value in each.values.items())
         for each in bindings
     )
@@ -182,14 +227,17 @@ def _bindings(stages: Sequence[Stage]) -> list[Binding]:
 def _stages(old: Sequence[Stage], bindings: Sequence[Binding]) -> list[Stage]:
     """The stages of these bindings, where each takes the values that were bound before it."""
     earlier: dict[str, Any] = {}
+    symbols: set[str] = set()
     stages = []
     for stage, binding, offer in zip(old, bindings, _offers(old), strict=True):
         names = _inheritable(binding, offer, earlier.keys()) if earlier else ()
         step = {name: each for name, each in earlier.items() if name in names}
         if step != (binding.inherited or ({},))[0]:
-            binding = evolve(binding, inherited=(step,) * bool(step))
+            shared = binding.shared | (step.keys() & symbols)
+            binding = evolve(binding, inherited=(step,) * bool(step), shared=shared)
         stages.append(stage if binding_of(stage) is binding else binding.stage())
         steps = binding.steps
+        symbols |= binding.shared
         earlier |= {name: _resolved(name, steps, {}, False) for each in steps for name in each}
     return stages
 
@@ -242,45 +290,3 @@ def _resolved(
     from mcdsl._graph.tracing.from_sympy import to_numpy
 
     return int(value) if getattr(value, "is_Integer", False) else to_numpy(value, {})
-
-
-def _filled(function: Any, names: Sequence[str], values: Values) -> Any:
-    own = {name: values[name] for name in names if name in values}
-    return with_values(function, own) if own else function
-
-
-def _argument_names(stage: Stage, offer: Offer) -> Iterator[str]:
-    found: list[str] = []
-
-    def note(function: Any, names: Sequence[str]) -> Any:
-        found.extend(names)
-        return function
-
-    _with_functions(stage, offer, note)
-    return iter(found)
-
-
-def _with_functions(thing: Any, offer: Offer, change: Callable[[Any, Sequence[str]], Any]) -> Any:
-    """`thing` with `change(function, the names of its later arguments)` for each function in it."""
-    if isinstance(thing, Value):
-        if not is_library_code(type(thing)):
-            return thing
-        args, keywords = thing._arguments()
-        if thing._draw_arguments is not None:
-            offer = (thing._draw_arguments, ())
-        new_args = _with_functions(args, offer, change)
-        new_keywords = {
-            name: _with_functions(each, (0, ()) if name in thing._drawless else offer, change)
-            for name, each in keywords.items()
-        }
-        is_same = new_args is args and all(new_keywords[n] is keywords[n] for n in keywords)
-        return thing if is_same else thing._rebuilt(new_args, new_keywords)
-    if type(thing) in (list, tuple, dict):
-        old = list(thing.values() if isinstance(thing, dict) else thing)
-        new = [_with_functions(each, offer, change) for each in old]
-        if all(a is b for a, b in zip(old, new, strict=True)):
-            return thing
-        return dict(zip(thing, new, strict=True)) if isinstance(thing, dict) else type(thing)(new)
-    if not callable(thing) or is_sympy(thing) or isinstance(thing, type):
-        return thing
-    return change(thing, later_arguments(thing, *offer))

@@ -283,3 +283,64 @@ def test_another_process():
     pipeline = (Z >> Map(lambda z, K: math.erf(K * z))).bind(K=2)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert pipeline.run(n=4096, seed=1, executor=pool).value == run(pipeline, n=4096).value
+
+
+SHIFTED, AT_TWO = Sample(Normal(K)), Sample(Normal(2))
+SQUARE = [(0, 1), (0, K)]
+AS_WRITTEN = {
+    "a default": ((SHIFTED >> Map(call)).bind(K=2), AT_TWO >> Map(call)),
+    "a later stage": (SHIFTED.bind(K=2) >> Map(call), AT_TWO >> Map(call)),
+    "bound again": ((SHIFTED.bind(K=1) >> Map(call)).bind(K=2), AT_TWO >> Map(call)),
+    "a law": (Sample(Transformed(Normal(K), call)).bind(K=2), Sample(Transformed(Normal(2), call))),
+    "Data": (
+        (ROWS >> Map(call) >> Map(K * x)).bind(K=2),
+        ROWS >> Map(call) >> Map(2 * x),
+    ),
+    "coordinates": (
+        integral(lambda u, K: u * K, SQUARE).bind(K=2),
+        integral(lambda u, v: u * v, [(0, 1), (0, 2)]),
+    ),
+    "coordinates of one draw": (
+        integral(lambda u, K, L=1: math.exp(u * K * L), [(0, L), (0, K)]).bind(K=2, L=3),
+        integral(lambda u, v: math.exp(u * v), [(0, 3), (0, 2)]),
+    ),
+}
+
+
+def unbound_notes(pipeline, **options):
+    return [note for note in run(pipeline, **options).warnings if note.code == "not-bound"]
+
+
+@pytest.mark.parametrize("case", AS_WRITTEN)
+def test_a_symbol_leaves_alone_a_function_that_can_be_called_as_written(case):
+    pipeline, twin = AS_WRITTEN[case]
+    options = {"n": None} if case == "Data" else {}
+    assert_same(pipeline, twin, **options)
+    (note,) = unbound_notes(pipeline, **options)
+    assert "'K'" in note.message
+    assert not note.doubt
+
+
+def test_a_symbol_fills_a_function_that_needs_bind():
+    scaled = AT_TWO >> Map(lambda z: call(z, 2, 3))
+    for pipeline in (
+        (SHIFTED >> Map(call)).bind(K=2, scale=3),
+        (SHIFTED >> Map(call)).bind(K=2).bind(scale=3),
+        (SHIFTED >> Map(lambda z, K: call(z, K, 3))).bind(K=2),
+        SHIFTED.bind(K=2) >> Map(functools.partial(call, scale=3)).bind(K=2),
+    ):
+        assert_same(pipeline, scaled)
+        assert not unbound_notes(pipeline)
+    keyword = integral(lambda v, *, K: v.prod(axis=1) * K, SQUARE).bind(K=2)
+    assert_same(keyword, integral(lambda v: v.prod(axis=1) * 2, [(0, 1), (0, 2)]))
+
+
+def test_a_default_that_is_the_bound_value_needs_no_note():
+    assert not unbound_notes((SHIFTED >> Map(call)).bind(K=0))
+
+
+def test_repr_tells_a_bound_default_from_one_that_holds():
+    apart, whole = SHIFTED.bind(K=2) >> Map(call).bind(K=2), (SHIFTED >> Map(call)).bind(K=2)
+    assert apart != whole
+    for pipeline in (apart, whole):
+        assert eval(repr(pipeline), {**vars(mcdsl), **globals()}) == pipeline

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mcdsl._errors import ArgumentError, FunctionError, McdslError
+from mcdsl._errors import ArgumentError, FunctionError, McdslError, Note
 from mcdsl._graph.node import Node, constant, rewrite
 from mcdsl._graph.parameters import is_parametric, plain
 from mcdsl._graph.tracing.error_modes import failure
@@ -35,16 +35,47 @@ def later_arguments(function: Any, count: int, inputs: Collection[str] = ()) -> 
     ]
 
 
-def with_values(function: Any, values: Mapping[str, Any]) -> Any:
-    """`function` with values for some of its arguments."""
+def with_values(function: Any, values: Mapping[str, Any], are_symbols: bool = False) -> Any:
+    """`function` with values for some of its arguments. Those meant for symbols only fill gaps."""
+    if are_symbols and not values.keys() & {*Parameters.of(function).required}:
+        return function
+    kind = _BoundIfNeeded if are_symbols else BoundFunction
     if not isinstance(function, np.vectorize):
-        return BoundFunction(function, **values)
+        return kind(function, **values)
     # Readers of a function know how np.vectorize casts, so it must stay outermost.
     return np.vectorize(
-        BoundFunction(function.pyfunc, **values),
+        kind(function.pyfunc, **values),
         otypes=function.otypes,
         excluded=function.excluded,
         signature=function.signature,
+    )
+
+
+def may_take_apart(function: Any, count: int) -> bool:
+    """Whether it needs just `count` values as written, and is bound only by symbols' names."""
+    inner = getattr(function, "pyfunc", function)
+    return isinstance(inner, _BoundIfNeeded) and 1 < count == Parameters.of(inner.function).count
+
+
+def passed_over(function: Any, given: int | Collection[str], label: str) -> tuple[Note, ...]:
+    """Notes on the bound arguments that are filled by so many values, or by these names."""
+    if not isinstance(inner := getattr(function, "pyfunc", function), BoundFunction):
+        return ()
+    if isinstance(given, int):
+        places, _, needed = inner._places
+        given = [each.name for each in places[:given]] if given > needed else []
+        fix = "make it keyword-only, after a * and after the arguments that take those values"
+    else:
+        fix = "give the output another name"
+    return tuple(
+        Note(
+            "not-bound",
+            f"In {label} the argument {name!r} takes one of the values that the function is "
+            f"given, and not the bound value. To bind it, {fix}.",
+            doubt=False,
+        )
+        for name in inner.values
+        if name in given
     )
 
 
@@ -144,6 +175,19 @@ class BoundFunction(Filled):
         except UntraceableError:
             return expected
         return result if _outline(result) == _outline(expected) else expected
+
+
+class _BoundIfNeeded(BoundFunction):
+    """Its bound names are also sympy symbols, so it is called as written wherever it can be."""
+
+    @functools.cached_property
+    def _required(self) -> tuple[str, ...]:
+        return Parameters.of(self.function).required
+
+    def _called(self, values: Mapping[str, Any], args: Any, named: Mapping[str, Any]) -> Any:
+        if all(name in named for name in self._required[len(args) :]):
+            return self.function(*args, **named)
+        return super()._called(values, args, named)
 
 
 def _rank(argument: _Parameter, free: list[_Parameter]) -> tuple[int, bool]:

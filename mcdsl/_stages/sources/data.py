@@ -13,6 +13,7 @@ from mcdsl._kernel.streams import Stream
 from mcdsl._kernel.tools import NUMPY_TOOLS, Tools
 from mcdsl._laws.inputs import Inputs, input_leaves
 from mcdsl._laws.probes import fixed_rng
+from mcdsl._pipeline.binding import binding_notes
 from mcdsl._pipeline.pipeline import Source
 from mcdsl._plan.context import Context
 from mcdsl._plan.plan import Plan
@@ -89,6 +90,9 @@ class Data(Source):
             label="Data",
         )
         return plan.changed(f"Take {rows:,} observed rows as independent draws.")
+
+    def tune(self, plan: Plan, context: Context) -> Plan:
+        return plan.changed(notes=binding_notes(context.stages))
 
     def look(self, n: int, rng: np.random.Generator) -> tuple[Sequence[str] | None, list[Array]]:
         return self.names, [np.array(column[:n]) for column in self.columns]

@@ -10,6 +10,7 @@ from attrs import evolve
 from mcdsl._errors import FunctionError, Note
 from mcdsl._graph.node import Node, evaluate
 from mcdsl._graph.ops import full
+from mcdsl._graph.tracing.bound import may_take_apart, passed_over
 from mcdsl._graph.tracing.capture import Values, capture, formula
 from mcdsl._graph.tracing.parameters import Parameters
 from mcdsl._graph.tracing.traced import build
@@ -82,10 +83,7 @@ class Integrand(Map):
         ((x, law),) = plan.inputs.laws.items()
         spills = self.using is not None and require_cover(law, box, label)
         points = capture(box.pulled_in, draw, label) if spills or not box.sign else draw
-        f, apart = self._function(box)
-        if apart:
-            points = capture(lambda x: tuple(x[:, i] for i in range(box.size)), points, label)
-        values = capture(f, points, label, self.vectorized)
+        values = self._values(points, box, label)
         if any(node.dtype.kind not in "biufc" for node in values.nodes):
             raise FunctionError(f"{label} must return numbers.")
         notes = values.notes
@@ -109,6 +107,19 @@ class Integrand(Map):
         step += ", or 0 outside the bounds." if spills else "."
         step += " Change its sign, since the bounds are reversed." if box.sign < 0 else ""
         return plan.changed(step, notes, integrand=weighted, label=label)
+
+    def _values(self, points: Values, box: Box, label: str) -> Values:
+        f, apart = self._function(box)
+        if apart or may_take_apart(self.f, box.size):
+            each = capture(lambda x: tuple(x[:, i] for i in range(box.size)), points, label)
+            try:
+                values = capture(f, each, label, self.vectorized)
+                return evolve(values, notes=values.notes + passed_over(self.f, box.size, label))
+            except FunctionError:
+                # What fails on coordinates may be written for the vector and a bound value.
+                if apart or Parameters.of(f).count > 1:
+                    raise
+        return capture(f, points, label, self.vectorized)
 
     def _function(self, box: Box) -> tuple[Any, bool]:
         """The function to call, and whether it takes the coordinates as separate arguments."""

@@ -9,6 +9,7 @@ from mcdsl._errors import ArgumentError
 from mcdsl._laws.adapters.adapt import as_law
 from mcdsl._laws.base import Law
 from mcdsl._laws.inputs import Inputs
+from mcdsl._pipeline.binding import binding_notes
 from mcdsl._pipeline.pipeline import Source
 from mcdsl._plan.context import Context
 from mcdsl._plan.plan import Plan
@@ -66,7 +67,8 @@ class Sample(Source):
         return plan.changed(f"Draw {drawn}.", [*self.__dict__["_related"], *caveats])
 
     def tune(self, plan: Plan, context: Context) -> Plan:
-        return plan.changed(notes=notes) if (notes := rounding_notes(plan, context)) else plan
+        notes = [*rounding_notes(plan, context), *binding_notes(context.stages)]
+        return plan.changed(notes=notes) if notes else plan
 
     def look(self, n: int, rng: np.random.Generator) -> tuple[Sequence[str] | None, list[Array]]:
         for law in self.laws:
