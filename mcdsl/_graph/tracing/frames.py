@@ -66,11 +66,11 @@ def watched(
     A debugger or coverage tool is set aside meanwhile, since coverage.py would take the thread's
     one hook back if events were passed on to it. It sees the function in its other calls.
     """
-    importing = has_fired = False
+    importing = False
 
     def on_call(frame: FrameType, event: str, arg: Any) -> Listener | None:
-        nonlocal importing, has_fired
-        code, has_fired = frame.f_code, True
+        nonlocal importing
+        code = frame.f_code
         if importing or author_of(code.co_filename) == "mcdsl":
             return None
         frame.f_trace_lines = False
@@ -84,13 +84,15 @@ def watched(
         return during_import
 
     def hooked() -> _T:
+        # At a prompt, Python 3.11 heeds only a hook that is set in here.
         sys.settrace(on_call)
         return call()
 
     previous = sys.gettrace()
+    sys.settrace(on_call)
     try:
-        # At a debugger's prompt, a hook works only if it is set within `call_tracing`.
-        return sys.call_tracing(hooked, ()), has_fired and sys.gettrace() is on_call
+        # At a debugger's prompt, hooks are off until `call_tracing` turns them on.
+        return sys.call_tracing(hooked, ()), sys.gettrace() is on_call
     finally:
         # Any other hook is that of a debugger which the function has just started.
         if sys.gettrace() in (on_call, None):
