@@ -135,7 +135,9 @@ def _split_off_item(loop: Loop) -> tuple[Sequence[Node], Program | None]:
     if len(used) != 1 or loop.items[0] in used:
         return loop.nexts, None
     (prepared,) = used
-    routine = Routine("prepare", loop.items, [("z_for_step", prepared)], in_place=True)
+    read = _read_only(loop.items[0].params["name"], loop.items[0])
+    (of_read,) = substitute([prepared], {loop.items[0]: read})
+    routine = Routine("prepare", read.args, [("z_for_step", of_read)], in_place=True)
     return substitute(loop.nexts, {prepared: loop.items[0]}), generate(routine.optimised())
 
 
@@ -145,7 +147,5 @@ def _prepared(program: Program, items: Array, rows: Array) -> Iterator[Array]:
     buffers = [np.empty_like(rows[:length], dtype) for _, dtype in program.buffers]
     for first in range(0, len(rows), length):
         chunk = rows[first : first + length]
-        # This costs nothing where the path already takes the place of its items.
-        chunk[...] = items[first : first + length]
-        prepare(chunk, chunk, *(each[: len(chunk)] for each in buffers))
+        prepare(items[first : first + length], chunk, *(each[: len(chunk)] for each in buffers))
         yield from chunk
