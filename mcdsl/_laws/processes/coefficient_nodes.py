@@ -58,13 +58,26 @@ class Probe:
         elif not node.is_opaque:
             given = {self.state: states.reshape(-1, *self.state.shape), TIME: times.repeat(count)}
             values[...] = evaluate([node], given)[0].reshape(values.shape)
-        else:
+        elif not self._filled_at_once(node.op.function, times, states, values):
             with np.errstate(all="ignore"):
                 for place, time in enumerate(times):
                     # These are not the run's own times and states, so it may fail on them.
                     with contextlib.suppress(FunctionError):
                         values[place] = node.op.function(time, states[place]).reshape(count, -1)
         return values
+
+    def _filled_at_once(self, function: Any, times: Array, states: Array, values: Array) -> bool:
+        """Scans make thousands of calls, most of whose cost would be the checks around each."""
+        if self.state.shape or not isinstance(function, Coefficient) or function.looped:
+            return False
+        rows = zip(values[..., 0], times.tolist(), states.copy(), strict=True)
+        try:
+            with np.errstate(all="ignore"):
+                for row, time, each in rows:
+                    np.copyto(row, function.function(time, each))
+        except Exception:
+            return False
+        return True
 
 
 def depends_on_time(coefficients: list[Node]) -> bool:
@@ -173,10 +186,13 @@ def _called(
             f"{coefficient.label} catches the error of being given a batch of states. Write it "
             "for x of shape (n, components)."
         )
-    coefficient = evolve(coefficient, looped=bool(notes))
-    cost = _LOOP_COST if notes else _CALL_COST
+    return calling(evolve(coefficient, looped=bool(notes)), identity, probe, shapes.pop()), notes
+
+
+def calling(coefficient: Coefficient, identity: object, probe: Probe, shape: Shape) -> Node:
+    cost = _LOOP_COST if coefficient.looped else _CALL_COST
     op = Op("opaque", coefficient, "fresh", cost, identity=("of t and x", identity))
-    return Node(op, [TIME, probe.state], {}, shapes.pop(), np.float64), notes
+    return Node(op, [TIME, probe.state], {}, shape, np.float64)
 
 
 def _require_shape(shape: Shape, state: Shape, label: str, may_be_matrix: bool) -> None:

@@ -9,13 +9,18 @@ import attrs
 import numpy as np
 
 from mcdsl._errors import ArgumentError, Note
-from mcdsl._graph.node import leaf
+from mcdsl._graph.node import Node, leaf, remembered
 from mcdsl._graph.tracing.traced import Traced
-from mcdsl._graph.written import may_trace
+from mcdsl._graph.written import may_rewrite, may_trace
 from mcdsl._laws.parameters import numeric
 from mcdsl._laws.processes.argument_order import swapped_arguments
-from mcdsl._laws.processes.coefficient_nodes import Probe, coefficient_node, graph_of
-from mcdsl._laws.processes.coefficients import Coefficient, require_coefficient, unbound_arguments
+from mcdsl._laws.processes.coefficient_nodes import Probe, calling, coefficient_node, graph_of
+from mcdsl._laws.processes.coefficients import (
+    Coefficient,
+    holds_sympy,
+    require_coefficient,
+    unbound_arguments,
+)
 from mcdsl._laws.processes.correlation import Mixing, correlation_matrix
 from mcdsl._laws.processes.discretised import FINER_STEPS, UNSTABLE_STEP, DiscretisedProcess
 from mcdsl._laws.processes.process import Diffusion
@@ -23,7 +28,7 @@ from mcdsl._laws.processes.schemes import Equation
 from mcdsl._laws.processes.stability import unstable_time
 from mcdsl._laws.processes.time_loop import PathLoop, TransitionLoop, run_loop
 from mcdsl._types import Array, Shape
-from mcdsl._values import spell, value_class
+from mcdsl._values import function_identity, spell, value_class
 
 _VARIABLE = re.compile(r"t|x|x\[.*\]")
 _ADVICE = (
@@ -117,10 +122,14 @@ class SDE(DiscretisedProcess):
         probe = self._probe
         drift, slow_drift = coefficient_node(self.drift, "SDE: drift", probe)
         diffusion, slow = coefficient_node(self.diffusion, "SDE: diffusion", probe, True)
+        return self._equation_of(drift, diffusion), slow_drift + slow
+
+    def _equation_of(self, drift: Node, diffusion: Node) -> Equation:
+        probe = self._probe
         drivers = diffusion.shape[1] if len(diffusion.shape) == 2 else probe.state.size
         correlation = correlation_matrix(self.correlation, drivers, "SDE")
         mixing = None if correlation is None else Mixing.of(np.ones(drivers), correlation)
-        return Equation(drift, diffusion, probe, self._grid, mixing), slow_drift + slow
+        return Equation(drift, diffusion, probe, self._grid, mixing)
 
     @property
     def _driver_variances(self) -> Array:
@@ -159,21 +168,38 @@ class SDE(DiscretisedProcess):
             return super()._forward(normals)
         # An audit asks. A root near 0 or a chaotic drift would blow up the two routes' rounding,
         # so the traced paths stand if the functions themselves bear out each of their steps.
-        written = self._equation()[0]
         drift = graph_of(self.drift, "SDE: drift", self._probe)
         diffusion = graph_of(self.diffusion, "SDE: diffusion", self._probe)
         if drift is not None and diffusion is not None:
-            traced = attrs.evolve(written, drift=drift, diffusion=diffusion)
+            traced = self._equation_of(drift, diffusion)
+            written = attrs.evolve(
+                traced,
+                drift=self._as_written("drift", drift),
+                diffusion=self._as_written("diffusion", diffusion),
+            )
             paths = self._loop_of(traced, advice=None)(normals)
             if np.isfinite(paths).all() and written.agrees_along(traced, paths):
                 return paths
-        return self._loop_of(written, _ADVICE)(normals)
+        return self._loop()(normals)
+
+    def _as_written(self, name: str, graph: Node) -> Node:
+        given = getattr(self, name)
+        if not callable(given) or holds_sympy(given):
+            return graph
+        coefficient = Coefficient.of(given, f"SDE: {name}")
+        return calling(coefficient, function_identity(given), self._probe, graph.shape)
 
     def _loop(self) -> PathLoop:
         return self._loop_of(self._equation()[0], _ADVICE)
 
     def _loop_of(self, equation: Equation, advice: str | None) -> PathLoop:
-        after = equation.milstein() if self.scheme == "milstein" else equation.euler()
+        step = equation.milstein if self.scheme == "milstein" else equation.euler
+        if self.scheme == "milstein" and self._state_shape:
+            # Whether its noise commutes is judged near the start, which no graph shows.
+            after = step()
+        else:
+            parts = [*equation.coefficients, equation.state, equation.width, equation.shocks]
+            after = remembered((self.scheme, may_rewrite()), parts, step)
         states, starts = [equation.state], [self._start]
         return PathLoop(states, equation.normals, [after], starts, self._grid, "SDE", advice)
 
