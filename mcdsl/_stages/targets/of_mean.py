@@ -44,7 +44,10 @@ class OfMean:
             return cls(function, layout, label, keywords, False)
         count = len(parameters.required)
         if count not in (0, 1, layout.size):
-            raise FunctionError(f"{label} takes {count} values, and there are {layout.size} means.")
+            raise FunctionError(
+                f"{label} takes {count} values, and there are {layout.size} means."
+                + parameters.advice(count - 1)
+            )
         return cls(function, layout, label, None, count > 1 or bool(names))
 
     def apply(self, means: Array) -> Any:
