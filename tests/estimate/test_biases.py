@@ -139,3 +139,50 @@ def test_draws_that_miss_a_tail_contradict_no_mean(source, function):
     pipeline = source >> Map(function) >> ControlVariate(function, coefficient=1)
     estimates = over_seeds(pipeline, 30, n=4000, workers=1)
     assert not any("mean-contradicted" in codes(each) for each in estimates)
+
+
+def common(z):
+    return np.maximum(z[:, 0] - 1, 0)
+
+
+def with_a_disaster(z):
+    return common(z) + 1e7 * np.maximum(z[:, 1] - 5.5, 0)
+
+
+def excess(level):
+    return stats.norm.pdf(level) - level * stats.norm.sf(level)
+
+
+@pytest.mark.parametrize(("size", "n"), [(2, 2**19), (20, 2**16)])
+def test_a_control_that_cancels_the_missed_values_stays(size, n):
+    pipeline = Sample(Normal(size=size)) >> Map(with_a_disaster) >> ControlVariate(with_a_disaster)
+    estimate = pipeline.run(n=n, seed=1, workers=1)
+    assert not codes(estimate)
+    assert estimate.value == pytest.approx(excess(1) + 1e7 * excess(5.5), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("output", "coefficient", "doubt"),
+    [
+        (common, 1, True),
+        (lambda z: with_a_disaster(z) + 0.1 * z[:, 2], "fit", True),
+        (lambda z: z[:, 2], "fit", False),
+    ],
+    ids=["lacks the rare values", "may share them", "is unrelated"],
+)
+def test_any_other_is_left_out(output, coefficient, doubt):
+    control = ControlVariate(with_a_disaster, coefficient=coefficient)
+    (estimate,) = over_seeds(Sample(Normal(size=20)) >> Map(output) >> control, 1, n=2**16)
+    assert estimate.controls[0].coefficient == 0
+    assert [note.code for note in estimate.warnings if note.doubt] == ["mean-contradicted"] * doubt
+
+
+def test_a_few_draws_show_that_an_ordinary_model_has_a_mean():
+    sizes = []
+
+    def model(z):
+        sizes.append(len(z))
+        return np.exp(0.1 * np.asarray(z))
+
+    over_seeds(Z >> Map(model) >> Antithetic(), 1, n=100, workers=1)
+    assert sum(sizes) < 600

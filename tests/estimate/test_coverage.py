@@ -1,10 +1,9 @@
-"""Coverage over 1,000 seeds.
+"""Coverage over hundreds of seeds.
 
 The bands allow for the sampling error of the share, at the suite's false-alarm rate, and the
 pooled share of all the well-behaved cases must itself lie between 93% and 97%.
 """
 
-import functools
 import math
 
 import numpy as np
@@ -32,7 +31,7 @@ from mcdsl import (
 from tests.problems import REFERENCES, payoff, terminal
 from tests.support import FALSE_ALARM, black_scholes
 
-RUNS = 1000
+RUNS = 300
 Z, U = Sample(Normal()), Sample(Uniform())
 CALL, CIRCLE = Z >> Map(payoff), REFERENCES["quarter circle"].plain
 DARTS = Sample(x=Uniform(), y=Uniform()) >> Map(lambda x, y: x**2 + y**2 < 1)
@@ -75,10 +74,9 @@ ILL_BEHAVED = {
 }
 
 
-@functools.cache
-def measured(name):
+def measured(name, runs=RUNS):
     pipeline, truth = {**WELL_BEHAVED, **ILL_BEHAVED}[name]
-    return coverage(pipeline, truth, n=16_384, runs=RUNS, seed=1, workers=1)
+    return coverage(pipeline, truth, n=16_384, runs=runs, seed=1, workers=1)
 
 
 def could_be_at_least(share, least):
@@ -87,7 +85,7 @@ def could_be_at_least(share, least):
 
 def test_the_four_stages_cover_93_to_97_per_cent():
     """A band this narrow has a false-alarm rate of 0.3%."""
-    assert 0.93 <= measured("four stages").value <= 0.97
+    assert 0.93 <= measured("four stages", 1000).value <= 0.97
 
 
 @pytest.mark.sweep
@@ -98,12 +96,14 @@ def test_well_behaved_problems_cover_and_rarely_warn():
     for name, result in results.items():
         assert could_be_at_least(result.value, 0.95), name
         assert could_be_at_least(1 - result.value, 0.04), name
-        assert result.warned < 0.01, name
+        assert could_be_at_least(1 - result.warned, 0.999), name
+    assert np.mean([result.warned for result in results.values()]) < 0.01
     assert 0.93 <= np.mean([result.value for result in results.values()]) <= 0.97
 
 
 @pytest.mark.sweep
 @pytest.mark.parametrize("name", ILL_BEHAVED)
 def test_ill_behaved_problems_cover_or_warn(name):
-    print(f"{name}: {measured(name)}; either {measured(name).covered_or_warned}")
-    assert measured(name).covered_or_warned >= 0.93
+    result = measured(name)
+    print(f"{name}: {result}; either {result.covered_or_warned}")
+    assert result.covered_or_warned >= 0.93

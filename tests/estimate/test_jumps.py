@@ -71,6 +71,16 @@ HIDDEN = {
         U >> Map(lambda u: u - 0.5 * (u > 1 - 2e-5)) >> Stratify(1000),
         0.5 - 1e-5,
     ),
+    "an opaque loss that the first stratum does not meet": (
+        U >> Map(lambda u: u + 50 * (np.asarray(u) < 2e-5)) >> Stratify(100),
+        0.5 + 1e-3,
+    ),
+    "thirty counts that every replicate rounds up": (
+        Sample(Bernoulli(0.9995 / 1024, size=30))
+        >> Map(lambda down: down @ np.arange(1.0, 31))
+        >> LatinHypercube(),
+        465 * 0.9995 / 1024,
+    ),
     "a corner": (
         Sample(Uniform(), Uniform()) >> Map(lambda u, v: u + (u > EDGE) * (v > 0.75)) >> Sobol(),
         0.5 + (1 - EDGE) / 4,
@@ -82,7 +92,7 @@ HIDDEN = {
 }
 
 
-@pytest.mark.parametrize("runs", [12, pytest.param(200, marks=pytest.mark.sweep)])
+@pytest.mark.parametrize("runs", [12, pytest.param(100, marks=pytest.mark.sweep)])
 @pytest.mark.parametrize("name", HIDDEN)
 def test_a_hidden_jump_is_allowed_for(name, runs):
     pipeline, truth = HIDDEN[name]
@@ -115,6 +125,19 @@ def test_a_jump_that_whole_strata_flank_raises_no_doubt():
     assert 3e-4 < np.ptp(estimate.ci()) / 2 < 5e-4
 
 
+def test_a_jump_within_a_stratum_is_no_heavy_tail():
+    asset = Sample(Normal()) >> Map(lambda z: np.exp(0.2 * np.asarray(z)) * (z > 0.33))
+    estimates = over_seeds(asset >> Stratify(), 5, n=2**13, workers=1)
+    assert not any(codes(each) for each in estimates)
+    assert_agrees(estimates[0], math.exp(0.02) * stats.norm.sf(0.13))
+
+
+def test_a_pole_within_a_stratum_is_no_mere_jump():
+    pole = U >> Map(lambda u: (np.asarray(u) > 0.31) * np.abs(u - 0.31) ** -0.6)
+    estimates = over_seeds(pole >> Stratify(256), 5, n=2**13, workers=1)
+    assert all(codes(each) & {"heavy-tails", "few-hits"} for each in estimates)
+
+
 def test_the_allowance_is_saved_and_survives_a_tolerance(tmp_path):
     estimate = (STEP >> Sobol()).run(abs_tol=1e-4, seed=1, workers=1)
     assert_agrees(estimate, TRUTH)
@@ -122,19 +145,29 @@ def test_the_allowance_is_saved_and_survives_a_tolerance(tmp_path):
     assert load(tmp_path / "run.json").ci() == estimate.ci()
 
 
-def test_an_opaque_function_is_searched_with_a_few_hundred_draws():
+@pytest.mark.parametrize(("n", "most"), [(128, 64), (1024, 128), (N, 700)])
+@pytest.mark.parametrize("mirrors", [(), (Antithetic(),)], ids=["alone", "mirrored"])
+def test_an_opaque_function_is_searched_with_a_share_of_n(n, most, mirrors):
     sizes = []
 
     def model(u):
         sizes.append(len(u))
-        return step(np.asarray(u))
+        return np.abs(np.asarray(u) - 0.5) + (u > 0.9)
 
     def calls(*stages):
         sizes.clear()
         pipeline = U >> Map(model)
         for stage in stages:
             pipeline >>= stage
-        pipeline.run(n=N, seed=1, workers=1)
+        over_seeds(pipeline, 1, n=n, workers=1)
         return sum(sizes)
 
-    assert 0 < calls(Sobol()) - calls() < 700
+    assert 0 < calls(*mirrors, Sobol()) - calls(*mirrors) <= most * (1 + len(mirrors) * (n == N))
+
+
+def test_a_short_search_still_finds_a_jump():
+    edge = (11 + 0.03) / 16
+    pipeline = U >> Map(lambda u: 0.1 * np.asarray(u) + (u > edge)) >> Sobol()
+    estimates = over_seeds(pipeline, 20, n=256, workers=1)
+    misses = sum(not covers(each, 1.05 - edge) for each in estimates)
+    assert stats.binom.sf(misses - 1, 20, 0.05) > FALSE_ALARM

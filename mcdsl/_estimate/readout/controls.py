@@ -6,6 +6,7 @@ from attrs import evolve, frozen
 from mcdsl._errors import Note
 from mcdsl._estimate.intervals import student_quantile
 from mcdsl._estimate.readout import jumps, unseen
+from mcdsl._estimate.readout.allowances import TOLERATED_BIAS
 from mcdsl._estimate.readout.regression import EPSILON, Fit, fit_controls
 from mcdsl._estimate.readout.subject import Control, Observed, Subject
 from mcdsl._kernel.points import Pooled
@@ -14,6 +15,7 @@ from mcdsl._types import Array
 _FALSE_ALARM = 1e-8
 _FEWEST_TO_CONTRADICT = 100
 _MARGIN_ON_UNSEEN_MASS = 3
+_NOTICEABLE_SHIFT = 2
 
 
 @frozen(eq=False)
@@ -130,9 +132,14 @@ class _Hearing:
         given, free = control.mean_is_given, control.fitting != "fixed"
         dropped = not given or (free and subject.weighted)
         usable = varies & free & ~(contradicted & dropped)
-        doubt = not dropped or (not given and control.offset is not None)
+        applied = not given and control.offset is not None
+        doubt = not dropped or applied
         if doubt and contradicted.any():
             contradicted &= self.gap > self._excuse()
+        if applied and contradicted.any():
+            contradicted &= ~self._cancels_what_was_missed()
+        elif not (given or doubt) and contradicted.any():
+            doubt = bool((contradicted & self._would_move_an_output()).any())
         if not contradicted.any() or not (given or doubt):
             return usable, np.zeros_like(usable), []
         note = self._note(int(contradicted.argmax()), dropped, doubt)
@@ -156,6 +163,37 @@ class _Hearing:
         missed = 0 if far is None else _MARGIN_ON_UNSEEN_MASS * far.mean
         excuse: Array = self.limit * np.maximum(self.noise, grain) + missed
         return excuse
+
+    def _cancels_what_was_missed(self) -> Array:
+        """Whether far draws show values that would make up the gap, and the outputs share them."""
+        # A derived mean has imported this already.
+        from mcdsl._exact.witness import Witness
+
+        subject, pooled = self.subject, self.observed.pooled
+        table = unseen.far_columns(subject)
+        if table is None or Witness(self.control.node, subject.laws).is_well_sampled:
+            return np.zeros(len(self.gap), bool)
+        own, table = slice(0, subject.columns.outputs), table[np.isfinite(table).all(axis=1)]
+        reach = (table[:, self.places] - self.seen) * np.sign(self.mean - self.seen)
+        # Smaller values would have to be so common that the run would have met them.
+        large = reach * -np.log(_FALSE_ALARM) > self.gap * self.observed.moments.units
+        scale = self.observed.scales[own]
+        left = np.abs(table[:, own] - pooled.mean[own] / scale)
+        shift = left.T @ large * self.gap / (reach * large).sum(axis=0)
+        stderr = np.sqrt(np.diag(pooled.covariance)[own]) / scale
+        rounding = 16 * EPSILON * np.abs(self.control.offset * self.gap)
+        shared: Array = (shift <= TOLERATED_BIAS * stderr[:, None] + rounding).all(axis=0)
+        return shared
+
+    def _would_move_an_output(self) -> Array:
+        """An output that follows the control closely may have missed what the control did."""
+        covariance, outputs = self.observed.pooled.covariance, self.subject.columns.outputs
+        errors = np.sqrt(np.diag(covariance))
+        correlation = (
+            covariance[:outputs, self.places] / errors[:outputs, None] / errors[self.places]
+        )
+        moves: Array = (np.abs(correlation) * self.gap > _NOTICEABLE_SHIFT * self.noise).any(axis=0)
+        return moves
 
     def _note(self, place: int, dropped: bool, doubt: bool) -> Note:
         seen, mean = self.seen[place], self.mean[place]

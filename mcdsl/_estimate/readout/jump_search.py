@@ -1,6 +1,7 @@
 """Searching a unit's graph for jumps across the coordinates of its noise."""
 
 import functools
+import math
 
 import numpy as np
 from attrs import frozen
@@ -17,6 +18,9 @@ _THOROUGH, _SPARING = 128, 8
 _MOST_GUIDES = 64
 _FINEST = 2.0**-45
 _SMOOTH = 1e-7
+_POINTS = _PIECES + 1
+
+LEAST_BUDGET = 2 * _POINTS + 1
 
 
 @frozen(slots=False)
@@ -30,6 +34,7 @@ class Search:
     Attributes:
         thorough: whether the graph is cheap enough for a few thousand evaluations.
         cells: each coordinate has so many equal cells that hold exactly their share of the units.
+        budget: the most units to evaluate, which is `LEAST_BUDGET` or more.
     """
 
     parts: tuple[Node, ...]
@@ -38,18 +43,25 @@ class Search:
     units: int
     groups: int
     cells: int
+    budget: float
+
+    @property
+    def _segments(self) -> int:
+        """As many as leave a third of the budget for closing in."""
+        affordable = min(max(self.budget / 1.5 / _POINTS, 2), _SEGMENTS)
+        return 1 << int(math.log2(affordable))
 
     @functools.cached_property
     def _diagonals(self) -> tuple[Array, Array]:
         """Where each segment starts, and which way it runs in each coordinate."""
         rng, width = fixed_rng(11), sum(leaf.size for leaf, _ in self.feeds)
-        cubes = _SEGMENTS if self.thorough and width > 1 else 1
+        segments, cubes = self._segments, _SEGMENTS if self.thorough and width > 1 else 1
         shifts = _products()[:cubes, np.arange(width) % _SEGMENTS]
-        places = (np.arange(_SEGMENTS)[:, None] ^ shifts[:, None]).reshape(-1, width)
-        orders = rng.permuted(np.tile(np.arange(_SEGMENTS)[:, None], width), axis=0)
+        places = (np.arange(segments)[:, None] ^ shifts[:, None]).reshape(-1, width)
+        orders = rng.permuted(np.tile(np.arange(segments)[:, None], width), axis=0)
         cells = np.take_along_axis(orders, places, axis=0)
         falling = rng.integers(2, size=cells.shape)
-        return (cells + falling) / _SEGMENTS, 1.0 - 2 * falling
+        return (cells + falling) / segments, 1.0 - 2 * falling
 
     @functools.cached_property
     def _guides(self) -> list[Node]:
@@ -63,14 +75,17 @@ class Search:
     def run(self) -> Array:
         # No design is more accurate than this, so no jump need be placed more closely.
         finest = max(self.units**-1.5 / 4, _FINEST)
-        (starts, ways), length = self._diagonals, 1 / _SEGMENTS
-        followed = _THOROUGH if self.thorough else _SPARING
+        (starts, ways), length = self._diagonals, 1 / self._segments
+        most, left = _THOROUGH if self.thorough else _SPARING, self.budget
         columns = sum(part.size for part in self.parts)
         jumps: list[Array] = []
         inherited = scale = np.zeros(0)
         while len(starts):
             length /= _PIECES
-            points = starts[:, None] + ways[:, None] * (length * np.arange(_PIECES + 1))[:, None]
+            left -= len(starts) * _POINTS | 1
+            rounds = max(math.ceil(math.log(length / finest, _PIECES)), 1)
+            followed = int(min(most, max((left / rounds - 1) / _POINTS, left >= _POINTS)))
+            points = starts[:, None] + ways[:, None] * (length * np.arange(_POINTS))[:, None]
             values = self._values(np.clip(points, finest / 2, 1 - finest / 2))
             scale = scale if jumps else _scale(values)
             heights, roughness = _steps(np.diff(values, axis=1))
@@ -104,7 +119,7 @@ class Search:
             start += leaf.size
         results = evaluate([*self.parts, *self._guides], feeds)
         table = np.hstack([each.reshape(len(flat), -1) for each in results])[
-            : len(points) * (_PIECES + 1)
+            : len(points) * _POINTS
         ]
         return np.where(np.isfinite(table), table, np.nan).reshape(*points.shape[:2], -1)
 

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from mcdsl._estimate.readout.jump_search import Search
+from mcdsl._estimate.readout.jump_search import LEAST_BUDGET, Search
 from mcdsl._estimate.readout.subject import Observed, Subject
 from mcdsl._graph.kinds import is_discontinuous
 from mcdsl._graph.node import has_opaque, ordered_with_steps
@@ -20,6 +20,7 @@ from mcdsl._types import Array
 _MOST_COORDINATES = 2**13
 _ROOM_FOR_A_TREND = 1.5
 _NEGLIGIBLE = 0.25
+_SHARE_OF_COSTLY_CALLS, _FEWEST_COSTLY_CALLS = 1 / 8, 64
 # The table of normal quantiles can move a jump by this much probability.
 _SHIFT_BY_THE_NORMAL_TABLE = 4e-9
 
@@ -38,6 +39,9 @@ def grain(subject: Subject, observed: Observed, mix: Array, stderr: Array) -> Ar
         steps, share = (in_strata(subject, observed, mix) * shares[:, None]).max(0), shares.min()
     share = max(share, _SHIFT_BY_THE_NORMAL_TABLE)
     seen = 2 * math.sqrt(moments.largest.max()) if moments.largest.size else np.inf
+    if cut is not None:
+        # Residuals within strata say nothing of how far the outputs range.
+        seen = max(seen, (moments.high - moments.low).max())
     if not _is_worth_a_search(subject, matters=seen * share >= _NEGLIGIBLE * stderr.min()):
         return steps
     jumps = _across_coordinates(subject, moments.units) * observed.scales
@@ -76,24 +80,27 @@ def _is_worth_a_search(subject: Subject, matters: bool) -> bool:
     if not all(isinstance(supply, Noise) for supply in subject.feeds.values()):
         return False
     jumpy = any(map(is_discontinuous, ordered_with_steps(subject.parts)))
-    if jumpy and subject.is_cheap:
-        return True
-    # Strata show their own jumps, all but those of a region that no draw met.
-    may_be_steep = jumpy or subject.is_cheap or has_opaque(subject.parts)
-    return subject.points.replicated and matters and may_be_steep
+    if subject.is_cheap:
+        # Strata show their own steep ramps.
+        return jumpy or (matters and subject.points.replicated)
+    return matters and (jumpy or has_opaque(subject.parts))
 
 
 def _across_coordinates(subject: Subject, units: int) -> Array:
     """The jumps in the columns, a row for each, as far as they can move a sum of `units` units."""
+    rounded, budget = 1 << units.bit_length() - 1, math.inf
+    if subject.is_opaque:
+        budget = max(_SHARE_OF_COSTLY_CALLS * rounded, _FEWEST_COSTLY_CALLS / len(subject.images))
     search = Search(
         subject.parts,
         tuple(subject.feeds.items()),  # type: ignore[arg-type]
         thorough=subject.is_cheap,
-        units=1 << units.bit_length() - 1,
+        units=rounded,
         groups=subject.points.groups,
         cells=subject.points.cells(units),
+        budget=budget,
     )
-    found = subject.once(_found, search)
+    found = subject.once(_found, search) if budget >= LEAST_BUDGET else None
     return np.zeros((0, subject.columns.total)) if found is None else found
 
 

@@ -176,15 +176,16 @@ class _Readout:
             seen = np.broadcast_to(self.pooled.graininess, len(self.scales))[self.own]
             grain = np.where(flat, grain, np.maximum(found, seen * self.uncontrolled) / scale)
         stderr, allowance = for_grain(summary.stderr, grain, self.subject.points.replicated)
-        carriers = summary.carriers
-        if self.moments.largest.size and (sparse := is_sparse(summary)).any():
+        carriers, tail = summary.carriers, summary.tail
+        if self.moments.largest.size and (few := is_sparse(summary) | is_heavy(summary)).any():
             # Few units may carry the variance, if it is known how far such a unit lies.
             # Next to the outermost strata, a step may be the foot of a tail.
             inner = jumps.in_strata(self.subject, self.observed, self.mix)[2:-2]
             height = inner.max(axis=0, initial=0)
-            known = height > _MOST_OF_A_JUMP * np.sqrt(self.moments.largest[:, -1])
-            carriers = np.where(sparse & known & (summary.tail == 0), np.inf, carriers)
-        return evolve(summary, stderr=stderr, bias=summary.bias + allowance, carriers=carriers)
+            known = few & (height > _MOST_OF_A_JUMP * np.sqrt(self.moments.largest[:, -1]))
+            carriers, tail = np.where(known, np.inf, carriers), np.where(known, 0, tail)
+        bias = summary.bias + allowance
+        return evolve(summary, stderr=stderr, bias=bias, carriers=carriers, tail=tail)
 
     def _table_error(self, summary: Summary, plain_std: Array) -> Array:
         """A bound on the bias from drawing through approximate quantile functions."""

@@ -60,6 +60,10 @@ def unshown(
     # Random points that agree by chance are no design.
     kept &= ~exact & (subject.points.groups > 1)
     below, above = _reach(subject, controlled, value, flat & ~exact & ~kept, constant)
+    if subject.points.groups > 1 and not subject.weighted:
+        # Every cell may have rounded its count of a value alike, up as well as down.
+        step = (seen[1] - seen[0]) * (bare & (below + above > 0))
+        below, above = np.maximum(below, step), np.maximum(above, step)
     return Unshown(exact, np.where(kept, seen[1] - seen[0], 0), below, above)
 
 

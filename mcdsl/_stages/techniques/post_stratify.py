@@ -7,18 +7,19 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from mcdsl._errors import ArgumentError, FunctionError, PipelineError
+from mcdsl._estimate.readout.subject import Control
 from mcdsl._expectation import Expectation
 from mcdsl._graph.node import Node, Op, evaluate
 from mcdsl._graph.ops import make
 from mcdsl._graph.tracing.traced import build
 from mcdsl._kernel.accumulators.moments import Moments
 from mcdsl._kernel.points import Pooled, pool_strata
-from mcdsl._laws.scalar import PROBABILITY, numeric
+from mcdsl._laws.parameters import PROBABILITY, numeric
 from mcdsl._limits import check_limit
 from mcdsl._pipeline.pipeline import Stage, require_function
 from mcdsl._plan.context import Context
 from mcdsl._plan.phases import Phase
-from mcdsl._plan.plan import Control, Plan
+from mcdsl._plan.plan import Plan
 from mcdsl._stages.sources.data import Rows
 from mcdsl._stages.techniques.control_variate import with_control
 from mcdsl._stages.techniques.points.stratify import normalised

@@ -18,7 +18,7 @@ _CONTRADICTION = 7
 # With a tail index of 1 or more, the largest value has a larger share in all but 1 run of 10⁵.
 _SHARE_OF_THE_LARGEST = 0.05
 _CANCELLED = 0.25
-_DRAWS, _COSTLY_DRAWS, _MOST_VALUES = 2**14, 2**10, 2**21
+_DRAWS, _COSTLY_DRAWS, _MOST_VALUES = (2**14,), (2**7, 2**10), 2**21
 _STANDARD_ERRORS_BELOW_ONE = 3
 
 
@@ -69,8 +69,15 @@ def leaves_a_mean(subject: Subject, observed: Observed, reading: Reading) -> Rea
 
 
 def _may_lack_a_mean(subject: Subject) -> Array:
+    """A few draws clear an ordinary tail, which spares a costly model the rest."""
+    for draws in _COSTLY_DRAWS if subject.is_opaque else _DRAWS:
+        if not (lacking := _index_may_be_one(subject, draws)).any():
+            break
+    return lacking
+
+
+def _index_may_be_one(subject: Subject, draws: int) -> Array:
     """For each output, whether Hill's estimate from fixed draws leaves room for an index of 1."""
-    draws = _COSTLY_DRAWS if subject.is_opaque else _DRAWS
     draws = max(min(draws, _MOST_VALUES // max(subject.width, subject.columns.total)), 64) | 1
     plain = subject.parts[-len(subject.integrand) :]
     table = np.column_stack(evaluate(plain, subject.probe(fixed_rng(12), draws)))
