@@ -118,7 +118,7 @@ def _transformed(reading: Reading, g: OfMean) -> Reading:
         layout=layout,
         correlation=correlation,
         plain_correlation=plain_correlation,
-        notes=reading.notes + notes,
+        notes=reading.notes + notes + g.notes,
     )
 
 

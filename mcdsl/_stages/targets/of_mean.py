@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from attrs import frozen
 
-from mcdsl._errors import FunctionError, McdslError
+from mcdsl._errors import FunctionError, McdslError, Note
 from mcdsl._estimate.summary import Layout, Summary
 from mcdsl._graph.derivatives import derivative
 from mcdsl._graph.node import constant, evaluate, leaf
+from mcdsl._graph.tracing.bound import may_take_apart, passed_over
 from mcdsl._graph.tracing.opaque import split
 from mcdsl._graph.tracing.parameters import Parameters
 from mcdsl._graph.tracing.traced import Traced, UntraceableError, trace
@@ -43,12 +44,21 @@ class OfMean:
         if keywords is not None:
             return cls(function, layout, label, keywords, False)
         count = len(parameters.required)
+        if may_take_apart(function, layout.size) and (
+            count > 1 or not _wants_vector(function, layout.size)
+        ):
+            count = layout.size
         if count not in (0, 1, layout.size):
             raise FunctionError(
                 f"{label} takes {count} values, and there are {layout.size} means."
                 + parameters.advice(count - 1)
             )
         return cls(function, layout, label, None, count > 1 or bool(names))
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        given = self.keywords or (self.layout.size if self.spread_out else 1)
+        return passed_over(self.function, given, self.label)
 
     def apply(self, means: Array) -> Any:
         if self.keywords is not None:
@@ -86,6 +96,16 @@ class OfMean:
             return self(means)[1]
         except FunctionError:
             return np.full(size, np.nan)
+
+
+@np.errstate(all="ignore")
+def _wants_vector(function: Any, size: int) -> bool:
+    """Whether it fails on separate means because they are numbers, whatever their values."""
+    try:
+        function(*np.linspace(0.7, 0.3, size))
+    except Exception as error:
+        return isinstance(error, IndexError | TypeError | AttributeError) or "matmul" in str(error)
+    return False
 
 
 def jacobian_of(g: OfMean, summary: Summary, value: Array) -> Array:
