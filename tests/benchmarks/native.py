@@ -112,10 +112,11 @@ def compiling():
 
 _LONG_LOOP = """
 import time
+import numpy as np
 from mcdsl import Map, Sample, Uniform
 def iterate(x):
     for _ in range(10_000):
-        x = 0.999 * x + 0.001
+        x = np.sqrt(x)
     return x
 began = time.perf_counter()
 estimate = (Sample(Uniform()) >> Map(iterate)).run(n={}, seed=1, workers={}, backend={!r})
@@ -126,7 +127,7 @@ print(estimate.backend, time.perf_counter() - began)
 def long_loop():
     print("\nA traced loop of 10,000 iterations, in a new process\n")
     print('| n | "numpy", seconds | "auto", seconds | It takes |\n| ---: | ---: | ---: | --- |')
-    for n in (10**5, 3 * 10**6):
+    for n in (10**5, 10**6):
         (_, plain), (taken, auto) = (
             in_new_process(_LONG_LOOP.format(n, THREADS, backend)).split()
             for backend in ("numpy", "auto")

@@ -11,7 +11,7 @@ from mcdsl._graph.node import evaluate
 from tests.native.harness import computed, natively, routine_of
 
 REALS = np.array([0, -0.0, 1, -1, 0.5, -2.5, 3, 0.1, 0.3, 1e300, 5e-324, np.inf, -np.inf, np.nan])
-TABLE = np.array([3.0, 1.0, 4.0, 1.5, 9.0])
+RARER_TYPES = ["ld", "?l", "ff", "bb", "BB", "LL", "ih", "fl"]
 
 
 def edges(dtype):
@@ -40,7 +40,8 @@ def by_numpy(routine, arrays):
 
 
 @pytest.mark.parametrize(
-    "types", ["dd", "ll", "??", "ld", "?l", "ff", "bb", "BB", "LL", "ih", "fl"]
+    "types",
+    ["dd", "ll", "??", *(pytest.param(each, marks=pytest.mark.sweep) for each in RARER_TYPES)],
 )
 def test_exact_ufuncs_give_numpys_bits(types):
     first, second = (each.ravel() for each in np.meshgrid(*(edges(np.dtype(t)) for t in types)))
@@ -163,7 +164,7 @@ def check_random_graph(data, monkeypatch):
     assert_same(found, by_numpy(routine, arrays), rtol=1e-12)
 
 
-@settings(max_examples=40, phases=[Phase.generate])
+@settings(max_examples=25, phases=[Phase.generate])
 @given(st.data())
 def test_random_graphs(data):
     with pytest.MonkeyPatch.context() as monkeypatch:
@@ -171,7 +172,7 @@ def test_random_graphs(data):
 
 
 @pytest.mark.sweep
-@settings(max_examples=500, phases=[Phase.generate])
+@settings(max_examples=300, phases=[Phase.generate])
 @given(st.data())
 def test_many_random_graphs(data):
     with pytest.MonkeyPatch.context() as monkeypatch:

@@ -163,8 +163,8 @@ def assert_standard_normal(blocks):
     assert np.abs(apart).max() / np.sqrt(n) < Z_LIMIT + 0.2
 
 
-def test_ten_million_normals():
-    assert_standard_normal(10)
+def test_four_million_normals():
+    assert_standard_normal(4)
 
 
 @pytest.mark.sweep

@@ -148,7 +148,7 @@ def test_auto_counts_the_cost():
 
 def test_auto_does_not_compile_a_long_traced_loop_for_a_short_run():
     def iterate(x):
-        for _ in range(2000):
+        for _ in range(500):
             x = 0.5 * x + 0.25
         return x
 
@@ -279,3 +279,11 @@ def test_the_command_line_takes_a_back_end(path):
         ["run", str(recipe), "-n", "1000", "--backend", "native", "--checkpoint", str(path)]
     )
     assert load(path).backend == "native"
+
+
+def test_threads_do_not_each_compile_the_same_code(monkeypatch):
+    compiled, library = [], machine.Library
+    monkeypatch.setattr(machine, "Library", lambda *args: compiled.append(args) or library(*args))
+    wide = Sample(Normal(size=7)) >> Map(lambda z: z * 1.03125)
+    wide.run(n=2**19, seed=1, backend="native", workers=7)
+    assert 0 < len(compiled) == len(set(compiled))

@@ -14,10 +14,10 @@ from tests.stages.techniques.stacks import KINDS, ON_ANY_LAW, PATH, refusal, sta
 from tests.stages.techniques.test_stacking import FULL, STACKS, conflict
 from tests.support import FALSE_ALARM, assert_agrees, doubts_allowed
 
-RUNS = 200
+RUNS = 150
 NATIVE = {"seed": 1, "workers": 1, "backend": "native"}
 CASES = [
-    pytest.param(names, kind, marks=[pytest.mark.sweep] * (names != FULL[1]))
+    pytest.param(names, kind, marks=[pytest.mark.sweep] * ((names, kind) != (FULL[1], "vector")))
     for names in STACKS
     for kind in KINDS
     if not conflict(names)

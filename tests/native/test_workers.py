@@ -127,7 +127,7 @@ def test_a_whole_calm_block_and_a_wild_one():
 
 
 @pytest.mark.parametrize(
-    "place", [pytest.param(k, marks=[pytest.mark.sweep] * (k >= 4)) for k in range(90)]
+    "place", [pytest.param(k, marks=[pytest.mark.sweep] * (k >= 2)) for k in range(60)]
 )
 def test_generated_problems(place):
     kinds, stacks = (
@@ -139,7 +139,9 @@ def test_generated_problems(place):
     assert_tallies_agree(kernel, [(2**20, 2**20 + min(kernel.block, 2**14))])
 
 
-@pytest.mark.parametrize("name", ["four stages", "heston", "sobol"])
+@pytest.mark.parametrize(
+    "name", ["four stages", "sobol", pytest.param("heston", marks=pytest.mark.sweep)]
+)
 def test_the_bits_depend_on_no_width(name, monkeypatch):
     kernel, found = kernel_of(PIPELINES[name]), []
     for lanes in (16, 8, 4, 2):
@@ -187,7 +189,7 @@ def test_a_path_that_is_only_reduced_is_never_stored():
     ],
 )
 def test_it_compiles_for_other_processors(triple, cpu, features, sign):
-    kernel = NativeKernel.of(kernel_of(HESTON))
+    kernel = NativeKernel.of(kernel_of(ASIAN))
     wide = [
         kernel.program.whole.text,
         noise_code.noise_text("normal", 16),

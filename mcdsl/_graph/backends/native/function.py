@@ -1,6 +1,7 @@
 """A routine as one function in LLVM's intermediate form, and the settings that it reads."""
 
 import functools
+import threading
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -30,6 +31,7 @@ FAULT = 0
 """Where among a function's settings it notes that numpy must compute these draws."""
 
 _CONSTANTS, _SCRATCH, _PORTS = 1, 2, 3
+_COMPILING = threading.Lock()
 
 
 class Port(NamedTuple):
@@ -77,7 +79,9 @@ class NativeFunction:
 def library_of(text: str) -> "Library":
     from mcdsl._graph.backends.native.machine import host
 
-    return _library(text, host())
+    # Threads that want the same code wait for the first to compile it.
+    with _COMPILING:
+        return _library(text, host())
 
 
 @functools.lru_cache(maxsize=128)
