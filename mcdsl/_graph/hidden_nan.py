@@ -7,7 +7,7 @@ import enum
 import functools
 import operator
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -89,13 +89,18 @@ def _range_of(node: Node, ranges: Mapping[Node, _Range]) -> _Range:
     return _Range.NAN
 
 
+def speaks_of_nan(names: Iterable[str]) -> bool:
+    """Whether code that uses these names seems to look out for NaN."""
+    return any(map(_SPEAKS_OF_NAN.search, names))
+
+
 def _decides(node: Node) -> bool:
     """Whether `node` gives an ordinary value for NaN, and was not written to look for it."""
     if node.is_opaque:
         function = getattr(getattr(node.op.function, "call", None), "function", None)
         names = getattr(getattr(function, "__code__", None), "co_names", ())
         names = (*names, str(getattr(function, "__name__", "")))
-        return not node.op.loop and not any(map(_SPEAKS_OF_NAN.search, names))
+        return not node.op.loop and not speaks_of_nan(names)
     if node.op.name in _TESTS_FOR_NAN or (len(node.args) == 2 and node.args[0] == node.args[1]):
         return False
     gives_no_nan = node.dtype.kind != "f" or node.op.name == "where"

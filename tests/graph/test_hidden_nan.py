@@ -79,3 +79,20 @@ def test_no_doubt_where_it_is_handled_or_has_no_weight():
     assert_agrees(handled.run(n=4096, seed=1), stats.norm.cdf(-1.5) - stats.norm.cdf(-2))
     wider = Sample(Uniform()) >> Map(lambda u: np.sqrt(u) < 0.5) >> Importance(Normal(0.2, 0.5))
     assert_agrees(wider.run(n=4096, seed=1), 0.25)
+
+
+def test_within_a_function_that_is_called_as_it_is(path):
+    def fails(r):
+        return np.sqrt(np.array(r.tolist())) < 1
+
+    def guarded(r):
+        r = np.array(r.tolist())
+        return np.where(r > 0, np.sqrt(r), 0) < 1
+
+    strength = Sample(Normal(4, 1))
+    with pytest.warns(match="hidden-nan.*test_hidden_nan.py, line"):
+        (strength >> Map(fails)).run(n=2**19, seed=1, checkpoint=path)
+    with doubts_allowed():
+        merged = merge(load(path), (strength >> Map(fails)).run(n=50, seed=2))
+    assert "hidden-nan" in codes(merged)
+    assert_agrees((strength >> Map(guarded)).run(n=2**19, seed=1), stats.norm.cdf(-3))

@@ -51,4 +51,11 @@ def _attempt(
                 auditor.check(begun.estimator.kernel(term), tally)
     said = {note.code for note in estimate._notes}
     new = [note for note in auditor.notes if note.code not in said]
-    return evolve(estimate, notes=(*estimate._notes, *new))
+    # A proposal may go where the law does not, and a traced comparison has been counted already.
+    is_moot = estimate._summary.weighted or any(n.code == "hidden-nan" for n in estimate._notes)
+    if notes := (*auditor.notes, *(() if is_moot else auditor.vanished_nans)):
+        history = evolve(estimate._history, notes=(*estimate._history.notes, *notes))
+        estimate = evolve(estimate, history=history, notes=(*estimate._notes, *notes))
+        if under_way.checkpoint:
+            under_way.checkpoint.write(estimate)
+    return estimate
