@@ -50,10 +50,9 @@ def _attempt(
             for term, tally in enumerate(begun.ledger.totals()):
                 auditor.check(begun.estimator.kernel(term), tally)
     said = {note.code for note in estimate._notes}
-    new = [note for note in auditor.notes if note.code not in said]
-    # A proposal may go where the law does not, and a traced comparison has been counted already.
-    is_moot = estimate._summary.weighted or any(n.code == "hidden-nan" for n in estimate._notes)
-    if notes := (*auditor.notes, *(() if is_moot else auditor.vanished_nans)):
+    # A proposal may go where the law does not, and the function is undefined.
+    found = [*auditor.notes, *(() if estimate._summary.weighted else auditor.vanished_nans)]
+    if notes := [note for note in found if note.code not in said]:
         history = evolve(estimate._history, notes=(*estimate._history.notes, *notes))
         estimate = evolve(estimate, history=history, notes=(*estimate._notes, *notes))
         if under_way.checkpoint:
