@@ -1,4 +1,4 @@
-"""Which operations compare, jump or bend."""
+"""Which operations compare, jump or bend, and which are linear."""
 
 from collections.abc import Sequence
 
@@ -18,6 +18,9 @@ BENDS = frozenset(
 )
 """Continuous functions whose slope jumps."""
 
+REARRANGING = frozenset({"index", "reshape", "transpose", "stack", "concatenate"})
+MIXING = frozenset({"sum", "mean", "cumsum", "matmul"})
+
 FEWEST_ADDED_PAIRWISE = 8
 """From this many terms on, numpy adds a contiguous row pairwise and a strided one in turn."""
 
@@ -26,6 +29,16 @@ def near_ties(roots: Sequence[Node]) -> set[Node]:
     """Every value that later meets a comparison or the like, or a function that may hold one."""
     deciding = [node for node in ordered(roots) if node.is_opaque or is_discontinuous(node)]
     return set(ordered(arg for node in deciding for arg in node.args))
+
+
+def is_linear(node: Node, varies: Sequence[bool]) -> bool:
+    """Whether `node` is affine in the arguments that vary, while the others are held fixed."""
+    name = node.op.name
+    if name in ("multiply", "matmul"):
+        return not all(varies)
+    if name == "divide":
+        return not varies[1]
+    return name in ("add", "subtract", "negative", "positive") or name in REARRANGING | MIXING
 
 
 def is_discontinuous(node: Node) -> bool:

@@ -13,10 +13,13 @@ from mcdsl._errors import ArgumentError
 from mcdsl._laws.base import Law, Noise, normal_to_uniform, sum_over_coordinates
 from mcdsl._laws.from_functions.pushforward import Pushforward
 from mcdsl._laws.from_functions.stretch import Stretch
-from mcdsl._laws.parameters import FINITE, NOT_ZERO, Rule, size_shape
-from mcdsl._laws.parameters import POSITIVE
-from mcdsl._laws.parameters import PROBABILITY
-from mcdsl._laws.parameters import numeric
+from mcdsl._laws.parameters import (
+    FINITE,
+    NOT_ZERO,
+    Rule,
+    numeric,
+    size_shape,
+)
 from mcdsl._laws.piles import Pile, piles_of
 from mcdsl._types import Array, Function, Shape
 from mcdsl._values import exact_number, is_sympy, snapshot, spell, value_class

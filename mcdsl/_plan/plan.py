@@ -8,8 +8,7 @@ from attrs import evolve, field, frozen
 
 from mcdsl._errors import FunctionError, Note, PipelineError
 from mcdsl._estimate.reading import Reading
-from mcdsl._estimate.readout.subject import Check
-from mcdsl._estimate.readout.subject import Control
+from mcdsl._estimate.readout.subject import Check, Control
 from mcdsl._estimate.summary import Layout
 from mcdsl._graph.node import Node, evaluate
 from mcdsl._graph.tracing.capture import Values

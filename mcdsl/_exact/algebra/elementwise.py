@@ -9,13 +9,12 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._exact.algebra.functions import Algebra
-from mcdsl._exact.algebra.linear import REARRANGING
 from mcdsl._exact.algebra.terms import EVERYTHING, Sum, added
 from mcdsl._exact.errors import OutOfReachError
 from mcdsl._exact.numbers import reals
 from mcdsl._exact.numbers.reals import HALF, MINUS_ONE, real
 from mcdsl._exact.numbers.recognise import exact
-from mcdsl._graph.kinds import COMPARISONS
+from mcdsl._graph.kinds import COMPARISONS, REARRANGING
 from mcdsl._graph.node import Node, constant, ordered
 from mcdsl._graph.ops import make
 from mcdsl._graph.tracing.traced import Traced

@@ -11,8 +11,6 @@ from mcdsl._exact.algebra.elementwise import apply
 from mcdsl._exact.algebra.feasibility import require_readable
 from mcdsl._exact.algebra.functions import Algebra
 from mcdsl._exact.algebra.linear import (
-    MIXING,
-    REARRANGING,
     LinearForms,
     long_sums,
     sources,
@@ -31,6 +29,7 @@ from mcdsl._exact.quantity import (
     has_independent_coordinates,
     marginals,
 )
+from mcdsl._graph.kinds import MIXING, REARRANGING
 from mcdsl._graph.node import Node, evaluate, ordered
 from mcdsl._graph.ops import flat, make
 from mcdsl._types import Array

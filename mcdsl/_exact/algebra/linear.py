@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from mcdsl._graph.kinds import REARRANGING, is_linear
 from mcdsl._graph.node import Node, constant, evaluate, ordered, rewrite
 from mcdsl._graph.ops import apply, as_float, make
 from mcdsl._types import Array
 
-REARRANGING = ("index", "reshape", "transpose", "stack", "concatenate")
 _LONG_SUM = 16
-MIXING = ("sum", "mean", "cumsum", "matmul")
 _MULTIPLYING = ("full", "power", "multiply", "divide", "sqrt", "square", "cumprod", *REARRANGING)
 
 
@@ -72,14 +71,8 @@ class LinearForms:
                 self.affine.add(node)
 
     def _keeps_affine(self, node: Node) -> bool:
-        name = node.op.name
-        if not all(arg in self.affine or arg in self.fixed for arg in node.args):
-            return False
-        if name == "multiply":
-            return not self.fixed.isdisjoint(node.args)
-        if name == "divide":
-            return node.args[1] in self.fixed
-        return name in ("add", "subtract", "negative", "positive", *REARRANGING, *MIXING)
+        is_known = all(arg in self.affine or arg in self.fixed for arg in node.args)
+        return is_known and is_linear(node, [arg in self.affine for arg in node.args])
 
     def offset(self, node: Node) -> Array:
         """The values of an affine or fixed node where all the leaves are zero."""

@@ -26,6 +26,7 @@ from mcdsl._exact.quadrature.panels import (
     near_pole,
     on_panels,
 )
+from mcdsl._subdivision import subdivide
 from mcdsl._types import Array
 
 Integrand: TypeAlias = Callable[[Sequence[Array]], Array]
@@ -264,7 +265,9 @@ class _Nest:
         pieces = 4 if self.is_fine else 2
         tolerance = self.tolerance * 0.2**level
         is_first = True
-        while len(lines):
+
+        def judge(lines: Array, low: Array, high: Array) -> Array:
+            nonlocal is_first
             panels, error, noise = on_panels(at, lines, low, high)
             mass = result[:, MASS].copy()
             np.add.at(mass, lines, panels[:, MASS])
@@ -286,12 +289,9 @@ class _Nest:
             is_first = False
             panels[~stuck, ERROR] += error[~stuck]
             np.add.at(result, lines[~split], panels[~split])
-            cuts = np.linspace(low[split], high[split], pieces + 1, axis=1)
-            lines, low, high = (
-                np.repeat(lines[split], pieces),
-                cuts[:, :-1].ravel(),
-                cuts[:, 1:].ravel(),
-            )
+            return np.asarray(split)
+
+        subdivide(judge, lines, low, high, pieces)
         return result
 
 

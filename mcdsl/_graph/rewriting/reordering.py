@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mcdsl._graph.kinds import is_linear
 from mcdsl._graph.node import LEAF, Node, constant, evaluate, leaves
 from mcdsl._graph.ops import apply, make
 
@@ -102,9 +103,9 @@ def _joined(node: Node) -> Node:
 
 
 def _is_linear(node: Node) -> bool:
-    constants = sum(arg.is_constant for arg in node.args)
-    wanted = {"add": 0, "reshape": 0, "negative": 0, "multiply": 1, "matmul": 1}
-    return not node.args or wanted.get(node.op.name) == constants
+    varies = [not arg.is_constant for arg in node.args]
+    has_offset = node.op.name == "add" and not all(varies)
+    return not node.args or (is_linear(node, varies) and not has_offset)
 
 
 def _logarithm(node: Node) -> Node | None:

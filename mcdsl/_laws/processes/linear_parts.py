@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mcdsl._graph.kinds import is_linear
 from mcdsl._graph.node import Node, constant, ordered
 from mcdsl._graph.tracing.traced import build
 
@@ -29,6 +30,7 @@ def linear_parts(root: Node, state: Node) -> tuple[Node | None, Node | None]:
             fits = node.shape == state.shape and node.dtype == state.dtype
             # Regrouped, two truth values or narrow numbers would meet in their own type.
             fits &= all(arg.dtype in (np.float64, np.int64) for arg in node.args)
+            fits &= is_linear(node, [arg in parts for arg in node.args])
             parts[node] = _combined(node.op.name, *pairs) if fits and all(pairs) else None
     return parts.get(root) or (None, root)
 
@@ -42,8 +44,8 @@ def _combined(name: str, *pairs: Any) -> tuple[Node | None, Node | None] | None:
         return added(slope, times(other_slope, minus)), added(rest, times(other_rest, minus))
     if name == "negative":
         return times(slope, minus), times(rest, minus)
-    if name == "divide" and other_slope is None:
+    if name == "divide":
         other_rest = build(np.divide, 1.0, other_rest)
-    elif name != "multiply" or (slope and other_slope):
+    elif name != "multiply":
         return None
     return added(times(slope, other_rest), times(other_slope, rest)), times(rest, other_rest)
