@@ -127,7 +127,7 @@ print(estimate.backend, time.perf_counter() - began)
 def long_loop():
     print("\nA traced loop of 10,000 iterations, in a new process\n")
     print('| n | "numpy", seconds | "auto", seconds | It takes |\n| ---: | ---: | ---: | --- |')
-    for n in (10**5, 10**6):
+    for n in (10**4, 5 * 10**5):
         (_, plain), (taken, auto) = (
             in_new_process(_LONG_LOOP.format(n, THREADS, backend)).split()
             for backend in ("numpy", "auto")

@@ -11,14 +11,16 @@ from mcdsl._graph.backends.native.scalars import is_rounded
 from mcdsl._graph.node import Node, ordered_with_steps
 
 _FUNCTION, _OPERATION, _LOOP, _ROUNDED, _EXPANSION = 1e7, 3e5, 1.5e6, 3e6, 1.5e7
+_MOST_CAUTION, _LONG_GRAPH = 4, 2000
 _SHARE_SAVED = 0.7
 _HANDING_OVER = 1.0
 
 
 def compiling(roots: Sequence[Node]) -> float:
-    return _FUNCTION + sum(
-        _compiling(node) for node in ordered_with_steps(roots) if not node.is_constant
-    )
+    nodes = [node for node in ordered_with_steps(roots) if not node.is_constant]
+    # Seconds of compiling pass on one core, while numpy would have been using them all.
+    caution = 1 + _MOST_CAUTION * min(len(nodes) / _LONG_GRAPH, 1)
+    return _FUNCTION + caution * sum(map(_compiling, nodes))
 
 
 def _compiling(node: Node) -> float:
