@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 from mcdsl._errors import ArgumentError, Note
 from mcdsl._graph.node import leaves
+from mcdsl._graph.tracing.bound import passed_over
 from mcdsl._graph.tracing.capture import capture
 from mcdsl._graph.tracing.values import Unread
 from mcdsl._pipeline.pipeline import Stage, require_function
@@ -39,12 +40,15 @@ class Map(Stage):
             raise ArgumentError(f"Map: vectorized must be True or False, not {self.vectorized!r}.")
 
     def apply(self, plan: Plan, context: Context) -> Plan:
-        values = capture(self.f, plan.integrand, repr(self), self.vectorized)
+        label = repr(self)
+        values = capture(self.f, plan.integrand, label, self.vectorized)
         argument = "the draw" if plan.integrand is plan.inputs.draw else "Y"
         step = f"Let Y be {spell(self.f)} of {argument}."
         if values.reason:
             step += f" It is called as it is, because {values.reason}."
-        return plan.changed(step, values.notes, integrand=values, label=repr(self))
+        given = plan.integrand.names or len(plan.integrand.nodes)
+        notes = values.notes + passed_over(self.f, given, label)
+        return plan.changed(step, notes, integrand=values, label=label)
 
     def tune(self, plan: Plan, context: Context) -> Plan:
         """Note the names that no function reads, once every stage has shown what it reads."""
