@@ -8,6 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 import pytest
 
 from mcdsl import ArgumentError, Map
+from mcdsl._run.executors import by_value
 from tests.kinds import Z, bits
 from tests.run.scripts import local_client
 
@@ -169,6 +170,15 @@ def test_an_edited_function_reaches_workers(packages, executor, monkeypatch):
     assert_follows(model, "by_cached", executor)
     monkeypatch.setattr(model, "limit", lambda depth: 3.2)
     assert_follows(model, "by_cached", executor)
+
+
+def test_a_class_that_is_sent_leaves_other_copies_alone(packages, monkeypatch):
+    model, copies = packages["own_model"], []
+    for limit in (1.0, 3.0):
+        monkeypatch.setattr(model, "LIMIT", limit)
+        copies.append(by_value.loads(by_value.Pickler((), {}).dumps(model.by_class))[0])
+    monkeypatch.setattr(model, "LIMIT", 5.0)
+    assert [each([2, 4, 6]).sum() for each in (*copies, model.by_class)] == [3, 2, 1]
 
 
 def test_an_object_that_cannot_travel_is_used_only_if_it_is_the_same_there(

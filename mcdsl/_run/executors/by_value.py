@@ -62,6 +62,15 @@ def _dispatching(registry: dict[type, Any]) -> Any:
     return function
 
 
+def _as_new_class(reduced: Any) -> Any:
+    """cloudpickle would write the methods, with these globals, into a class that a worker has."""
+    make, args, *rest = reduced
+    if not make.__name__.startswith("_make_skeleton"):
+        return reduced
+    # The last argument but one is the id by which it looks for that class.
+    return make, (*args[:-2], None, args[-1]), *rest
+
+
 class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     """Pickles one thing, with all of the user's code that it can reach.
 
@@ -130,7 +139,9 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             self.by_name.append(thing)
         elif self._is_own(home := module_of(thing)) or home is None:
             self._read(thing, home)
-        return reduced
+        # An error's class must be known again when it comes back to the caller.
+        is_class = isinstance(thing, type) and not issubclass(thing, BaseException)
+        return _as_new_class(reduced) if is_class and reduced is not NotImplemented else reduced
 
     def _is_own(self, module: Any) -> bool:
         if is_users_module(module):
