@@ -13,7 +13,7 @@ from mcdsl._errors import SavedRunError
 from mcdsl._estimate.estimate import Estimate
 from mcdsl._estimate.history import History, Part, State
 from mcdsl._kernel.streams import STREAM_VERSION, Stream
-from mcdsl._plan.average import estimator_of
+from mcdsl._plan.average import Average, estimator_of
 from mcdsl._plan.context import Context
 from mcdsl._plan.goal import Goal
 from mcdsl._plan.phases import Phase
@@ -106,6 +106,7 @@ def _planned(
     plan = make_plan(stages, context)
     estimator = estimator_of(plan)
     target = context.target or target_plan(what, context)
+    compiled = estimator.unit.sampling if isinstance(estimator, Average) else None
     return Start(
         seed=seed,
         lap=lap,
@@ -114,7 +115,7 @@ def _planned(
         plan=plan,
         estimator=estimator,
         past=History(
-            target=fingerprint(target, plan, _allowance(context, comparing)),
+            target=fingerprint(target, plan, _allowance(context, comparing), compiled),
             parts=(),
             observed=not plan.inputs.laws,
             curved=plan.target is not None or any(c.fitting == "fit" for c in plan.controls),

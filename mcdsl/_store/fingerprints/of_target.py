@@ -7,7 +7,7 @@ import functools
 import math
 import time
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -18,11 +18,14 @@ from mcdsl._graph.kinds import COMPARISONS
 from mcdsl._graph.node import Node, evaluate, has_opaque, leaf, ordered
 from mcdsl._graph.tracing.capture import formula
 from mcdsl._graph.written import runs_users_code
-from mcdsl._laws.base import Law
+from mcdsl._laws.base import Law, Noise
 from mcdsl._laws.from_functions.pushforward import Pushforward
 from mcdsl._laws.from_functions.rejection import Rejection
+from mcdsl._laws.from_functions.transformed import InverseCDF
+from mcdsl._laws.processes.construction import CONSTRUCTIONS
 from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
+from mcdsl._plan.sampling import Sampling
 from mcdsl._store.fingerprints.fixed_draws import PROBE_FAILURES, Prober, fixed_normals
 from mcdsl._store.fingerprints.marks import (
     PROVED_LAWS,
@@ -59,11 +62,14 @@ def technique_marks(stages: Sequence[Stage]) -> Marks:
     }
 
 
-def fingerprint(target: Plan, plan: Plan, may_spend: Allowance) -> Fingerprint:
+def fingerprint(
+    target: Plan, plan: Plan, may_spend: Allowance, compiled: Sampling | None = None
+) -> Fingerprint:
     """`target` is the plan of the source and the Maps, and `plan` the finished one.
 
     A graph holds its constants, so it can be probed later or never. A function that is called as
     it is must be probed now, since its globals may be edited before the estimate is used.
+    `compiled` is the sampling of the run, whose graphs spare the laws a second tracing.
     """
     layout, nodes = target.layout, target.integrand.nodes
     marks: dict[str, Mark] = {
@@ -72,11 +78,12 @@ def fingerprint(target: Plan, plan: Plan, may_spend: Allowance) -> Fingerprint:
         "limit": str(plan.estimator is not None),
         **_delta_marks(plan),
     }
-    samplers = [_Sampler(law) for law in target.inputs.laws.values()]
+    graphs = _graphs_of_laws(compiled) if compiled and plan.sampling is target.sampling else {}
+    samplers = [_Sampler(law, graphs.get(node)) for node, law in target.inputs.laws.items()]
     is_fixed = not has_opaque(nodes) and all(each.is_fixed for each in samplers)
     # Of these, no graph with its constants is marked.
     unseen: list[Any] = [node.op.function for node in ordered(nodes) if node.is_opaque]
-    unseen += [each.law for each in samplers if runs_users_code(each.law)]
+    unseen += [each.given for each in samplers if runs_users_code(each.given)]
     unseen += [stage for stage in plan.stages if stage.phase == Phase.TARGET]
     allowance: Allowance = (lambda evaluations, seconds: True) if is_fixed else may_spend
 
@@ -99,18 +106,43 @@ def fingerprint(target: Plan, plan: Plan, may_spend: Allowance) -> Fingerprint:
     )
 
 
+def _graphs_of_laws(sampling: Sampling) -> dict[Node, tuple[Node, Node]]:
+    """For the inputs that are transforms of noise: its leaf, and the draw."""
+    return {
+        feed.owner: (feed.leaf, sampling.images[0].draws[feed.owner])
+        for feed in sampling.feeds
+        if feed.owner and isinstance(feed.supply, Noise)
+    }
+
+
 class _Sampler:
     """A law's draws as a function of normals, built the same way whatever the points."""
 
-    def __init__(self, law: Law) -> None:
-        self.law: Any = _built_forward(law)
-        self.is_fixed = not runs_users_code(law)
-        self.shape, self.draw = _from_normals(self.law)
-        if not self.is_fixed and self.law.noise is not None:
-            noise = leaf("noise", self.shape)
+    def __init__(self, law: Law, graph: tuple[Node, Node] | None) -> None:
+        self.given, self.is_fixed = law, not runs_users_code(law)
+        if self.is_fixed or law.noise is None:
+            self.shape, self.draw = _from_normals(self.law)
+            return
+        if graph and (to_noise := _noise_behind(law)):
+            noise, node = graph
+        else:
+            noise, to_noise = leaf("noise", self.law.noise.shape), np.asarray
             node = formula(self.law.from_normal, repr(law), noise)
-            self.is_fixed = not has_opaque([node])
-            self.draw = lambda normals: evaluate([node], {noise: normals})[0]
+        self.shape, self.is_fixed = noise.shape, not has_opaque([node])
+        self.draw = lambda normals: evaluate([node], {noise: to_noise(normals)})[0]
+
+    @functools.cached_property
+    def law(self) -> Any:
+        return _built_forward(self.given)
+
+
+def _noise_behind(law: Any) -> Callable[[Array], Array] | None:
+    """From normals to the noise at which `transform` gives the probes, where that is known."""
+    if isinstance(law, InverseCDF):
+        return cast("Law", law.law).from_normal
+    texts = {each for each in flattened(law) if isinstance(each, str)}
+    is_forward = texts.intersection(CONSTRUCTIONS) <= {"forward"}
+    return np.asarray if is_forward and law.noise.kind == "normal" else None
 
 
 def _built_forward(thing: Any) -> Any:
@@ -248,9 +280,7 @@ def _delta_marks(plan: Plan) -> dict[str, Mark]:
     means = {"rising": np.sort(pattern), "falling": np.sort(pattern)[::-1] * 0.9}
     means |= {f"times {factor:g}": factor * pattern for factor in (1e-4, 17, 1e3, 1e7, -1, -1e3)}
     for name, mean in means.items():
-        summary = Summary.of(
-            mean, stderr=1e-6 * np.abs(mean), dof=1e6, evaluations=10**6, units=10**6
-        )
+        summary = Summary.of(mean, stderr=1e-6 * np.abs(mean), dof=1e6, evaluations=0, units=0)
         reading = Reading(
             summary=summary,
             layout=plan.layout,
