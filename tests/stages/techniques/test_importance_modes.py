@@ -17,6 +17,7 @@ from mcdsl import (
     Poisson,
     Sample,
     Sobol,
+    Uniform,
     integral,
     load,
 )
@@ -38,6 +39,45 @@ def run(pipeline, n=2**15, seed=1):
 
 def is_doubted(estimate):
     return any(note.doubt for note in estimate.warnings)
+
+
+def lognormal_sum(sigma, limit, cells=3000):
+    """Six lognormals passing `limit`, and the chance of that by convolution on a grid."""
+    tails = stats.lognorm(sigma).sf(np.append(0, np.arange(cells + 1) + 0.5) * limit / cells)
+    below = np.ones(1)
+    for _ in range(6):
+        below = np.convolve(below, -np.diff(tails))[: cells + 1]
+    event = Sample(LogNormal(0, sigma, size=6)) >> Map(lambda x: x.sum(axis=-1) > limit)
+    return event, 1 - below.sum() + below[-1] / 2
+
+
+@pytest.mark.parametrize(("sigma", "limit"), [(1, 100), (0.25, 10)])
+def test_every_way_for_a_sum_to_pass_its_limit_is_drawn(sigma, limit):
+    pipeline, truth = lognormal_sum(sigma, limit)
+    for seed in range(3):
+        estimate = run(pipeline >> Importance(), 2**14, seed)
+        assert_agrees(estimate, truth)
+        assert not is_doubted(estimate)
+
+
+def test_a_narrow_term_of_an_integral_over_the_plane_is_found():
+    def bell(v, centre, width):
+        return np.exp(-((v - centre) ** 2).sum(axis=-1) / (2 * width**2)) / (2 * np.pi * width**2)
+
+    both = integral(
+        lambda v: bell(v, 0, 3) + bell(v, np.array([8, -5]), 0.2), [(-np.inf, np.inf)] * 2
+    )
+    estimate = run(both >> Importance(), 2**14)
+    assert_agrees(estimate, 2)
+    assert estimate.stderr < 0.05
+
+
+def test_a_scattered_event_that_plain_draws_reach_is_left_to_them():
+    weekly, chance = Sample(Uniform(0, 8760)) >> Map(lambda t: t % 168 < 2), 106 / 8760
+    estimate = run(weekly >> Importance(), 2**14)
+    assert_agrees(estimate, chance)
+    assert estimate.stderr < 1.5 * (chance / 2**14) ** 0.5
+    assert not is_doubted(estimate)
 
 
 @pytest.mark.parametrize("more", [Importance(), Importance() >> Sobol() >> Antithetic()])
@@ -160,10 +200,14 @@ def test_held_out_problems_are_covered_or_doubted(technique):
 
 
 @pytest.mark.sweep
-@pytest.mark.xfail(reason="The weights look heavy-tailed in a fifth of the runs or more.")
-@pytest.mark.parametrize(("sigma", "limit"), [(1, 100), (0.5, 15), (0.25, 10)])
-def test_a_sum_of_lognormals_is_seldom_doubted(sigma, limit):
-    pipeline = Sample(LogNormal(0, sigma, size=6)) >> Map(lambda x: x.sum(axis=-1) > limit)
-    doubted = sum(is_doubted(run(pipeline >> Importance(), 2**14, seed)) for seed in range(100))
-    print(f"{doubted} of 100 doubted")
-    assert stats.binom.sf(doubted - 1, 100, 0.01) > FALSE_ALARM
+def test_a_sum_of_lognormals_is_covered_and_seldom_doubted():
+    sums = [(1.5, 400), (0.8, 45), (0.35, 11), (0.6, 25), (1, 50)]
+    doubted, missed, runs = 0, 0, 50
+    for sigma, limit in sums:
+        pipeline, truth = lognormal_sum(sigma, limit)
+        estimates = [run(pipeline >> Importance(), 2**14, 1000 + seed) for seed in range(runs)]
+        doubted += sum(map(is_doubted, estimates))
+        missed += sum(not covers(each, truth) for each in estimates)
+    print(f"{doubted} doubted and {missed} missed of {runs * len(sums)}")
+    assert stats.binom.sf(doubted - 1, runs * len(sums), 0.01) > FALSE_ALARM
+    assert stats.binom.sf(missed - 1, runs * len(sums), 0.05) > FALSE_ALARM

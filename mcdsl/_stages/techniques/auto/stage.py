@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from mcdsl._errors import Note
+from mcdsl._exact import is_well_sampled
 from mcdsl._pipeline.pipeline import Stage
 from mcdsl._plan.context import Context
 from mcdsl._plan.phases import Phase
@@ -15,6 +16,7 @@ from mcdsl._plan.planning import apply_stage, arrange, make_plan, target_plan
 from mcdsl._stages.techniques.auto import controls
 from mcdsl._stages.techniques.auto.search import SMALLEST_BUDGET, Move, Search, built
 from mcdsl._stages.techniques.importance.coverage import doubt_missed_mass, left_out, missed_mass
+from mcdsl._stages.techniques.importance.proposal import analysed_proposal
 from mcdsl._stages.techniques.points.replicates import power_of_two_below
 from mcdsl._stages.techniques.points.sobol import Sobol
 from mcdsl._types import Json
@@ -85,9 +87,9 @@ def _choose(stages: Sequence[Stage], target: Plan, context: Context) -> Json:
         reason = "The integrand's own mean has a closed form, so it is its own control."
         if not _needs_a_proposal(stages, target, context):
             return without_trials(reason, "exact")
-        return without_trials(
-            f"{reason} Only draws of a proposal can confirm it.", "exact", "learn"
-        )
+        reason += " Only draws of a proposal can confirm it."
+        findings = [*({} for _ in range(len(stages) + 1)), analysed_proposal(target, context)]
+        return {**without_trials(reason, "exact", "learn"), "findings": findings}
     if context.budget < SMALLEST_BUDGET:
         return without_trials(f"Pilots need an n of at least {SMALLEST_BUDGET:,}.")
     return Search(stages, target, context).run()
@@ -96,6 +98,8 @@ def _choose(stages: Sequence[Stage], target: Plan, context: Context) -> Json:
 def _needs_a_proposal(stages: Sequence[Stage], target: Plan, context: Context) -> bool:
     """Whether part of the mean lies where the run's plain draws would not go."""
     if context.budget < SMALLEST_BUDGET or any(stage.phase == Phase.PROPOSAL for stage in stages):
+        return False
+    if is_well_sampled(controls.whole(target), target.inputs):
         return False
     found = missed_mass(target, context)
     return bool(left_out(found, np.zeros(target.layout.size), context.budget / 10))

@@ -2,6 +2,7 @@
 
 import functools
 import threading
+from collections.abc import Callable, Hashable
 
 import numpy as np
 from attrs import evolve
@@ -48,9 +49,19 @@ def missed_mass(plan: Plan, context: Context) -> Json:
         )
         context.spend(spent)
         return found
-    key = (*nodes, *plan.inputs.laws.values(), *(feed.supply for feed in plan.sampling.feeds))
+    return once_for_graph(
+        weight, plan, context, lambda rng: _search(plan, context, rng, _ROUND, _TRACED_ROUNDS)[0]
+    )
+
+
+def once_for_graph(
+    what: Hashable, plan: Plan, context: Context, find: Callable[[np.random.Generator], Json]
+) -> Json:
+    """What `find` makes of a traced plan on fixed draws."""
+    supplies = (feed.supply for feed in plan.sampling.feeds)
+    key = (what, *plan.integrand.nodes, *plan.inputs.laws.values(), *supplies)
     if (found := _by_graph.get(key)) is None:
-        found = _search(plan, context, fixed_rng(8), _ROUND, _TRACED_ROUNDS)[0]
+        found = find(fixed_rng(8))
         with _lock:
             if len(_by_graph) >= _MOST_REMEMBERED:
                 _by_graph.clear()

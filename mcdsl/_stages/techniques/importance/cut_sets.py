@@ -10,6 +10,7 @@ from mcdsl._types import Array
 _LEAST_DEPTH = 0.5
 _BISECTIONS = 9
 _FEWEST_STAND_INS = 2
+_JUST_SHORT = 0.95
 
 
 def product_of_limits(integrand: NoiseIntegrand, summit: Array) -> Product | None:
@@ -41,6 +42,12 @@ def product_of_limits(integrand: NoiseIntegrand, summit: Array) -> Product | Non
     depths = last_where(lambda each: ~hits(places, each), origin, origin + REACH, _BISECTIONS)
     places, depths = places[depths > 0], depths[depths > 0]
     if len(places) < len(members) + _FEWEST_STAND_INS:
+        return None
+    # In a sum, coordinates short of their limits add up, and tilts that end there would miss that.
+    short = summit * (np.arange(size) != members[0])
+    free = short[rows[places]] == 0
+    short[rows[places[free]]] = _JUST_SHORT * (sides[places] * depths)[free]
+    if integrand.at(short[:, None]).hits[0]:
         return None
     limits, chances = np.repeat([-np.inf, np.inf], size), np.zeros(2 * size)
     limits[places], chances[places] = sides[places] * depths, ndtr(-depths)

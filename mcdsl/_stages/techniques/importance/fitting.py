@@ -142,11 +142,12 @@ def _with_spread(mean: Array, variances: Array, axes: Array, total: float, size:
     variances, total = np.maximum(variances * correction, _SMALLEST_VARIANCE), total * correction
     low, high = _noise_band(dimensions, size)
     bulk = 1.0
-    if dimensions >= _FEWEST_DIMENSIONS_FOR_A_SCALE:
+    # Along an edge that curves towards the origin, the mass is wider in every direction.
+    if dimensions >= _FEWEST_DIMENSIONS_FOR_A_SCALE or total > dimensions > 3:
         level = total / dimensions
         odd = (variances < low * level) | (variances > high * level)
         rest = dimensions - odd.sum()
-        if rest >= _FEWEST_DIMENSIONS_FOR_A_SCALE // 2:
+        if rest >= min(_FEWEST_DIMENSIONS_FOR_A_SCALE, dimensions) // 2:
             level = max((total - variances[odd].sum()) / rest, _SMALLEST_VARIANCE)
             bulk = level if abs(level - 1) > 4 * math.sqrt(2 / (rest * size)) + 1 / rest else 1.0
     elif size > 3 * dimensions and total / dimensions < 1 - 2 * math.sqrt(2 / (dimensions * size)):

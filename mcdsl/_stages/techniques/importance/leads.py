@@ -20,6 +20,8 @@ _SINGLES = ("max", "min", "absolute")
 _SUMS = ("add", "subtract", "logical_or", "bitwise_or")
 _OVER_AN_AXIS = ("sum", "mean", "any", "matmul")
 _SCALINGS = ("astype", "negative", "multiply", "divide")
+_FACTORS = {"multiply": slice(2), "divide": slice(1), "where": slice(1, 3)}
+_FACTORS_OPENED = 2
 _MOST_TERMS = 16
 _MOST_DIRECTIONS = 128
 _MOST_SLOPES = 2**21
@@ -71,12 +73,12 @@ def _summits(node: Node, space: NoiseSpace) -> Array:
     return np.reshape([each for each in points if each is not None], (-1, space.point.size)).T
 
 
-def _terms(node: Node) -> list[Node]:
+def _terms(node: Node, depth: int = _FACTORS_OPENED) -> list[Node]:
     terms: list[Node] = []
     waiting = [node]
     while waiting:
         each = waiting.pop(0)
-        parts = list(_parts(each))
+        parts = list(_parts(each, depth))
         if parts and len(terms) + len(waiting) + len(parts) <= _MOST_TERMS:
             waiting += parts
         else:
@@ -84,11 +86,17 @@ def _terms(node: Node) -> list[Node]:
     return list(dict.fromkeys(terms))
 
 
-def _parts(node: Node) -> Iterator[Node]:
-    """What a scalar is a sum of, but for constant factors."""
+def _parts(node: Node, depth: int) -> Iterator[Node]:
+    """What a scalar is a sum of, but for factors."""
     name, varying = node.op.name, [arg for arg in node.args if not arg.is_constant]
     if name in _SUMS or (name in _SCALINGS and _is_scaled(node)):
         yield from varying
+    elif name in _FACTORS and depth and not node.shape:
+        # A factor, such as the Jacobian of an integral, hardly moves the summit of a narrow term.
+        for factor in node.args[_FACTORS[name]]:
+            if len(terms := _terms(factor, depth - 1)) > 1:
+                yield from terms
+                return
     elif name in _OVER_AN_AXIS and len(varying) == 1 and varying[0].size <= _MOST_TERMS:
         vector = varying[0]
         while vector.op.name in _SCALINGS and _is_scaled(vector):

@@ -9,12 +9,16 @@ import numpy as np
 from attrs import evolve
 
 from mcdsl._errors import FunctionError, Note, PipelineError
+from mcdsl._estimate.reading import Reading
+from mcdsl._estimate.readout.subject import Observed, Subject
 from mcdsl._graph.node import Node, Op, leaf, substitute
 from mcdsl._graph.ops import as_float, flat, make
 from mcdsl._laws.base import Noise
 from mcdsl._plan.context import Context
+from mcdsl._plan.memory import Findings
 from mcdsl._plan.plan import Plan, require_real
 from mcdsl._plan.sampling import Feed, Image, Sampling
+from mcdsl._stages.techniques.importance.coverage import once_for_graph
 from mcdsl._stages.techniques.importance.integrand import NoiseIntegrand
 from mcdsl._stages.techniques.importance.leads import leads_in
 from mcdsl._stages.techniques.importance.mixture import Mixture
@@ -37,8 +41,16 @@ def with_learned_proposal(plan: Plan, margin: Any, context: Context, label: str)
             "noise. Give a proposal, or give the law by its quantile function (InverseCDF)."
         )
     given = None if margin is None else _given_margin(plan, margin, label)
-    plateaus = Plateaus.of([plan.inputs.laws[node] for node in space.normals])
-    saved = context.remember("proposal", lambda: _learned(plan, space, given, plateaus, context))
+    plateaus = _plateaus(plan)
+
+    def by_pilots() -> Json:
+        learned, spent = _learned(
+            plan, space, given, context.generator("proposal"), plateaus, context
+        )
+        context.spend(spent)
+        return learned
+
+    saved = context.remember("proposal", by_pilots)
     notes = [] if saved["complete"] else [_incomplete(label)]
     if saved["mixture"] is None:
         return plan.changed("The pilots found no proposal better than the law itself.", notes)
@@ -48,7 +60,32 @@ def with_learned_proposal(plan: Plan, margin: Any, context: Context, label: str)
         f"Draw the base noise from a learned mixture q of {len(mixture.parts)} Gaussians, one of "
         f"them the law p itself{tilted}, and weight Y and any control by p/q."
     )
-    return plan.changed(step, notes, sampling=_sampling(plan, mixture, space))
+    checks = (*plan.checks, _bounded_events) if saved["complete"] else plan.checks
+    return plan.changed(step, notes, sampling=_sampling(plan, mixture, space), checks=checks)
+
+
+def analysed_proposal(plan: Plan, context: Context) -> Findings:
+    """What `Importance()` would learn of a traced plan, found once and not counted in n."""
+
+    def find(rng: np.random.Generator) -> Json:
+        return _learned(plan, NoiseSpace.of(plan.inputs), None, rng, _plateaus(plan), context)[0]
+
+    return {"proposal": once_for_graph(("proposal", context.left), plan, context, find)}
+
+
+def _plateaus(plan: Plan) -> Plateaus | None:
+    return Plateaus.of([law for law in plan.inputs.laws.values() if law.noise is not None])
+
+
+def _bounded_events(subject: Subject, observed: Observed, reading: Reading) -> Reading:
+    """The law's own share bounds the weights, so an event's weighted values have no heavy tail.
+
+    They may still be too few to show their variance, which is judged apart.
+    """
+    if subject.controls:
+        return reading
+    tail = np.where(subject.indicators, 0, reading.summary.tail)
+    return evolve(reading, summary=evolve(reading.summary, tail=tail))
 
 
 def _incomplete(label: str) -> Note:
@@ -71,16 +108,22 @@ def _given_margin(plan: Plan, margin: Any, label: str) -> Node:
 
 
 def _learned(
-    plan: Plan, space: NoiseSpace, given: Node | None, plateaus: Plateaus | None, context: Context
-) -> Json:
-    aims, rng = aims_of(plan, given), context.generator("proposal")
+    plan: Plan,
+    space: NoiseSpace,
+    given: Node | None,
+    rng: np.random.Generator,
+    plateaus: Plateaus | None,
+    context: Context,
+) -> tuple[Json, int]:
+    """The mixture, and the evaluations that it took."""
+    aims = aims_of(plan, given)
     dimensions = space.point.size
     budget = int(_PILOT_SHARE * context.left) // len(aims)
     size = min(
         budget // _ROUNDS_IN_THE_BUDGET, 2500 + 40 * dimensions, _MOST_ROUND_VALUES // dimensions
     )
     size = max(size, min(200, budget // 6), 1)
-    mixtures, complete = [], True
+    mixtures, complete, spent = [], True, 0
     for node, margin in aims:
         integrand = NoiseIntegrand(
             space.function(node, margin, rng),
@@ -94,11 +137,11 @@ def _learned(
             lambda: context.is_late,
         )
         learned = learn(integrand)
-        context.spend(integrand.spent)
+        spent += integrand.spent
         complete &= learned.complete
         mixtures.append(learned.mixture)
     joined = _joined(mixtures)
-    return {"mixture": joined and joined.to_json(), "complete": complete}
+    return {"mixture": joined and joined.to_json(), "complete": complete}, spent
 
 
 def _joined(mixtures: Sequence[Mixture | None]) -> Mixture | None:

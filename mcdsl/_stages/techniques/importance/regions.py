@@ -14,7 +14,7 @@ from attrs import frozen
 
 from mcdsl._stages.techniques.importance.integrand import Batch, Leads, NoiseIntegrand
 from mcdsl._stages.techniques.importance.mixture import Gaussian, Mixture
-from mcdsl._stages.techniques.importance.summits import peak, summit
+from mcdsl._stages.techniques.importance.summits import peak, shoulder, summit, swapped
 from mcdsl._types import Array
 
 _RADII = (8.0, 4.5, 6.0, 3.0)
@@ -22,7 +22,7 @@ _LEAST_SPREAD, _GREATEST_SPREAD = 1.8, 4.5
 _MOST_WIDE_DRAWS = 1000
 _MEASURING_DRAWS = 48
 _IRRELEVANT = math.log(1e-4)
-_HARMLESS_VARIANCE = math.log(0.5)
+_HARMLESS_VARIANCE, _HARMLESS_IF_POLISHING = math.log(0.5), math.log(0.05)
 _FRUITLESS_CLIMBS = 6
 _CLIMB = 150
 _MOST_FOOTHILLS = 24
@@ -69,9 +69,14 @@ class Explorer:
     """
 
     def __init__(
-        self, integrand: NoiseIntegrand, pilots: Sequence[Batch], distance: float = 0.0
+        self, integrand: NoiseIntegrand, pilots: Sequence[Batch], distance: float, polish: int = 0
     ) -> None:
-        """The first of `pilots` was drawn from the law. The mass begins `distance` out."""
+        """The first of `pilots` was drawn from the law. The mass begins `distance` out.
+
+        Until `polish` evaluations are spent, it also takes regions that only lengthen the tail of
+        the weights.
+        """
+        self._polish = polish
         self.integrand, self.is_thorough = integrand, True
         size = integrand.dimensions
         is_late = integrand.is_late()
@@ -96,6 +101,7 @@ class Explorer:
         self._summits: list[Gaussian] = []
         self._foothills = _foothills(pilots[0])
         self._visited: list[Array] = []
+        self._is_event = size > 2 and pilots[0].hits.mean() < 0.5 and integrand.plateaus is None
 
     def missed(
         self,
@@ -111,7 +117,7 @@ class Explorer:
             log_mean: of |f|, as the proposal finds it.
         """
         integrand, starts = self.integrand, self._starts
-        cover = _Cover(integrand, log_weight, log_mean)
+        cover = _Cover(integrand, log_weight, log_mean, self._polish)
         weights = log_weight(starts.points)
         weights = np.where(self._is_wide, np.maximum(guide(starts.points), weights), weights)
         # Refitting may have lost a region that an earlier search found.
@@ -133,17 +139,20 @@ class Explorer:
             appeal = terms + starts.log_heights * (turn % 2 == 0)
             start = int(np.where(is_open, appeal, -np.inf).argmax())
             least = starts.log_sizes[start] - _HEAVY
-            part = summit(
-                integrand, starts.points[:, start], functools.partial(cover.appeal, least)
-            )
+            point, judge = starts.points[:, start], functools.partial(cover.appeal, least)
+            part = summit(integrand, point, judge)
             self._close(start, part, starts)
-            if self._is_repeat(part):
-                fruitless += 2
-            elif cover.adopts(part):
-                self._summits.append(part)
-                fruitless, allowance = 0, integrand.spent + integrand.size
+            is_repeat = self._is_repeat(part)
+            found = None if is_repeat or not cover.adopts(part) else part
+            if found is None and self._is_event and cover.is_polishing and not part.is_narrow:
+                found = shoulder(integrand, point, part.mean, judge)
+                found = found if found and cover.adopts(found) else None
+            if found is None:
+                fruitless += 1 + is_repeat
             else:
-                fruitless += 1
+                self._summits.append(found)
+                self._try_swaps(found, cover, most)
+                fruitless, allowance = 0, integrand.spent + integrand.size
         # The foot of a narrow peak is too low to be weighted heavily, but its slope leads up.
         while self._foothills.size and self._affords_a_climb() and integrand.spent < allowance:
             part = peak(
@@ -154,6 +163,13 @@ class Explorer:
                 self._summits.append(part)
                 allowance = integrand.spent + integrand.size
         return cover.found
+
+    def _try_swaps(self, part: Gaussian, cover: "_Cover", most: int) -> None:
+        if part.is_narrow or not self._is_event or most < _MOST_REGIONS_AT_ONCE:
+            return
+        for other in swapped(self.integrand, part.mean):
+            if self._affords_a_climb() and cover.adopts(other):
+                self._summits.append(other)
 
     def _affords_a_climb(self) -> bool:
         integrand = self.integrand
@@ -203,11 +219,18 @@ def _across_valleys(integrand: NoiseIntegrand, points: Array, top: Array) -> Arr
 class _Cover:
     """A proposal, with a part for each region found so far."""
 
-    def __init__(self, integrand: NoiseIntegrand, log_weight: LogWeight, log_mean: float) -> None:
+    def __init__(
+        self, integrand: NoiseIntegrand, log_weight: LogWeight, log_mean: float, polish: int
+    ) -> None:
         self.integrand, self.log_weight = integrand, log_weight
         self.log_mean = log_mean
         self.found: list[Region] = []
         self._added: Mixture | None = None
+        self._polish = polish
+
+    @property
+    def is_polishing(self) -> bool:
+        return self.integrand.spent < self._polish
 
     def with_found(self, log_weights: Array, points: Array) -> Array:
         if self._added is None:
@@ -254,7 +277,8 @@ class _Cover:
         missed = float(np.logaddexp.reduce(masses[heavy]))
         if missed < self.log_mean + _IRRELEVANT or heavy.mean() < 0.25:
             return False
-        if np.logaddexp.reduce((masses + terms)[heavy]) < 2 * self.log_mean + _HARMLESS_VARIANCE:
+        harmless = _HARMLESS_IF_POLISHING if self.is_polishing else _HARMLESS_VARIANCE
+        if np.logaddexp.reduce((masses + terms)[heavy]) < 2 * self.log_mean + harmless:
             return False
         self.found.append(Region(tried, masses[heavy], (sizes + weights)[heavy]))
         self.log_mean = float(np.logaddexp(self.log_mean, missed))

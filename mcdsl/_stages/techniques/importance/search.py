@@ -24,7 +24,7 @@ _MOST_SEARCHES = 5
 _MOST_LIMITS = 2
 _FIRST_REFINEMENTS = 4
 _SUMMITS_SHARE = math.log(3)
-_OVERDRAFT = 1.6
+_POLISH, _OVERDRAFT = 0.7, 1.6
 _POINTS_TO_BETTER_A_SUMMIT = 8
 _CLEARLY_LIKELIER = 0.5
 _LEAST_ADVANCE = 0.5
@@ -45,7 +45,12 @@ class Learned:
 
 def learn(integrand: NoiseIntegrand) -> Learned:
     with np.errstate(all="ignore"):
-        return _Search(integrand).run()
+        learned = (search := _Search(integrand)).run()
+    if learned.complete or (mixture := learned.mixture) is None or not search.pilots[0].hits.any():
+        return learned
+    # Plain draws reach this event, so given half of the run they reach the lost parts too.
+    shares = mixture.shares + (np.arange(len(mixture.shares)) == 0)
+    return Learned(Mixture(mixture.parts, shares, integrand.plateaus, mixture.products), False)
 
 
 class _Search:
@@ -60,6 +65,7 @@ class _Search:
         self.summits: list[Gaussian] = []
         self.pilots: list[Batch] = []
         self.rare = False
+        self._latest: tuple[Batch, Mixture] | None = None
 
     def run(self) -> Learned:
         integrand = self.integrand
@@ -78,14 +84,19 @@ class _Search:
             )
             distance = distance_of(self.log_mean - batch.log_sizes.max()) * self.rare
         # A lost region costs more than a shorter run does.
+        polish = int(_POLISH * integrand.budget) * self.rare
         integrand.budget = int(integrand.budget * _OVERDRAFT)
-        explorer = Explorer(integrand, self.pilots, distance)
+        explorer = Explorer(integrand, self.pilots, distance, polish)
         is_settled &= not self.products or batch.worth > integrand.size / 15
         if self.rare and not is_settled and integrand.affords(4):
             batch = self._start_from_summits(explorer, batch)
         mixture = self._weigh(batch) if batch.hits.any() else None
         for _ in range(_MOST_SEARCHES):
-            if not (regions := explorer.missed(*self._weights(mixture), self.log_mean)):
+            # Where the run will draw from the law, values such as the law has shown are no news.
+            seen = self.pilots[0].log_sizes.max() if self.rare and mixture is None else -math.inf
+            if not (regions := explorer.missed(*self._weights(mixture), max(self.log_mean, seen))):
+                if seen > -math.inf:
+                    return Learned(None)
                 is_founded = not (self.rare and batch.hits.any()) or batch.worth > _FEWEST_TO_TRUST
                 return Learned(
                     mixture,
@@ -163,6 +174,7 @@ class _Search:
         explorer = self._explorer()
         points = explorer.sample(self.integrand.rng, self.integrand.size)
         batch = self.integrand.evaluate(points, explorer.log_weight(points))
+        self._latest = batch, explorer
         # Beyond the first batch, only the heaviest draws are needed again.
         self.pilots.append(batch.heaviest() if self.pilots else batch)
         return batch
@@ -281,7 +293,12 @@ class _Search:
         return nearest
 
     def _weigh(self, batch: Batch) -> Mixture | None:
-        tilts = [*self.limits, *self.products]
+        tilts, plain = [*self.limits, *self.products], self.pilots[0]
+        if self.rare and plain.hits.any() and self._latest and self._latest[0] is batch:
+            # The law's own hits show what the parts leave out of a scattered event.
+            plain = evolve(plain, log_weights=self._latest[1].log_weight(plain.points))
+            batch = Batch.joined([batch, plain])
+            batch = evolve(batch, log_weights=math.log(2) - np.logaddexp(0, -batch.log_weights))
         return weighed(self.integrand, batch, self.parts, self.masses, tilts, self.rare)
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from attrs import evolve
 
 from mcdsl._stages.techniques.importance.fitting import effective_size, fit, tempered
 from mcdsl._stages.techniques.importance.integrand import Batch, NoiseIntegrand
@@ -24,6 +25,12 @@ def safe(part: Gaussian, integrand: NoiseIntegrand, rare: bool) -> Gaussian:
     dimensions = integrand.dimensions
     cheap = 1 < dimensions <= _MOST_DIMENSIONS_TO_INFLATE and integrand.plateaus is None
     return part.broadened(math.sqrt(1 + 2 / math.sqrt(dimensions)) if cheap and rare else 1.0)
+
+
+def _doubled(part: Gaussian, broad: Gaussian, rare: bool) -> Gaussian:
+    """Between a narrow part and its broad one, so that the weights rise by degrees."""
+    doubled = part.stretched(1.8)
+    return evolve(doubled, scale=broad.scale) if rare and part.scale >= 1 else doubled
 
 
 def wanted_size(points: int, dimensions: int) -> float:
@@ -51,7 +58,8 @@ def weighed(
     ]
     narrow = [place for place, part in enumerate(parts) if part.is_narrow]
     doubled = len(candidates) + np.arange(len(narrow))
-    candidates += [parts[place].stretched(f) for f in (1.8, 1.1) for place in narrow]
+    candidates += [_doubled(parts[place], broad[place], rare) for place in narrow]
+    candidates += [parts[place].stretched(1.1) for place in narrow]
     if len(parts) > 1:
         # A ring or a shell is better served by one wide Gaussian than by many on its rim.
         weights = tempered(

@@ -23,6 +23,8 @@ _SIDESTEP = 0.4
 _TURNS = 6
 _CURVATURE_STEP = 0.01
 _CLEARLY_NARROW = 0.7
+_MOST_SWAPS, _FAR_OUT, _LONGEST_RAY = 32, 0.6, 1.6
+_BETWEEN = np.array([0.2, 0.35, 0.5])
 
 Height = Callable[[Array], Array]
 
@@ -41,6 +43,48 @@ def summit(integrand: NoiseIntegrand, start: Array, appeal: Height) -> Gaussian:
         level = (outer + inner) / 2
         return _in_box(integrand, ends[:, 1], level) or _behind_edge(integrand, ends, level)
     return peak(integrand.log_heights, point, integrand.budget - integrand.spent)
+
+
+def swapped(integrand: NoiseIntegrand, top: Array) -> list[Gaussian]:
+    """Where one coordinate of a summit is far out, the edges at which each other one is instead.
+
+    A sum passes its limit by a jump in any of its terms, and this is cheaper than a climb to each.
+    """
+    size, lead = len(top), int(np.abs(top).argmax())
+    if not 2 < size <= _MOST_SWAPS or np.sort(np.abs(top))[-2] > _FAR_OUT * abs(top[lead]):
+        return []
+    others = np.delete(np.arange(size), lead)
+    rays = np.repeat(top[:, None], size - 1, axis=1)
+    rays[lead], rays[others, np.arange(size - 1)] = top[others], top[lead]
+    edges = _first_hits(integrand, rays)
+    return [_beyond(each) for each in edges.T[np.argsort(np.square(edges).sum(axis=0))]]
+
+
+def shoulder(
+    integrand: NoiseIntegrand, start: Array, top: Array, appeal: Height
+) -> Gaussian | None:
+    """On an event's edge between the axis nearest `start` and the summit `top`, the point of most
+    `appeal`.
+
+    An edge that curves towards the origin holds mass far from any summit.
+    """
+    axis = np.sign(start) * (np.arange(len(start)) == np.abs(start).argmax())
+    ways = np.outer(axis, 1 - _BETWEEN)
+    ways += np.outer(top / max(float(np.linalg.norm(top)), 1e-300), _BETWEEN)
+    edges = _first_hits(integrand, ways * np.linalg.norm(top) / np.linalg.norm(ways, axis=0))
+    return _beyond(edges[:, appeal(edges).argmax()]) if edges.size else None
+
+
+def _first_hits(integrand: NoiseIntegrand, rays: Array) -> Array:
+    """A point just inside the event on each of `rays` that enters it at about its own length."""
+    rays = rays[:, integrand.at(_LONGEST_RAY * rays).hits]
+    if not rays.size:
+        return rays
+    outer = np.full(rays.shape[1], _LONGEST_RAY)
+    edges: Array = rays * last_where(
+        lambda each: integrand.at(rays * each).hits, outer, 0.3 * outer, 6
+    )
+    return edges
 
 
 def _beyond(nearest: Array) -> Gaussian:
