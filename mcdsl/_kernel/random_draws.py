@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mcdsl._graph.blocks import allocate
-from mcdsl._graph.written import runs_users_code
+from mcdsl._graph.written import is_library_code, runs_users_code
 from mcdsl._kernel.streams import Stream
 from mcdsl._laws.base import Law, Noise
 from mcdsl._laws.noise import fill_noise
@@ -24,8 +24,10 @@ Supply = Noise | Law | None
 # Changing any of these changes the draws, and so STREAM_VERSION.
 _MOST_UNITS, _MOST_VALUES_OF_AN_INPUT, _MOST_VALUES = 2**16, 2**18, 2**20
 _FEWEST_VALUES_OF_AN_INPUT = 2**12
-# A user's sampler may be a costly simulator, of whose work at most an eighth is left over.
-_USERS_CHUNKS = (16, 2**14, 8)
+# A user's sampler may be a costly simulator, of whose work at most a quarter is left over.
+_USERS_CHUNKS = (32, 2**14, 4)
+# Ours take longer to start when they hold a user's function, as Rejection does.
+_HOLDERS_CHUNKS = (512, 2**16, 1)
 _KEPT_CHUNKS = 3
 _CHUNKS_FOR_EACH_REPEAT = 16
 
@@ -86,7 +88,9 @@ class RandomDraws:
         most = min(_MOST_UNITS, _MOST_VALUES_OF_AN_INPUT // max(sizes), _MOST_VALUES // sum(sizes))
         least, steps = _FEWEST_VALUES_OF_AN_INPUT * len(sizes) // sum(sizes), 2
         if self._is_users:
-            least, most, steps = _USERS_CHUNKS[0], min(most, _USERS_CHUNKS[1]), _USERS_CHUNKS[2]
+            are_ours = all(is_library_code(type(law)) for law in self._samplers)
+            least, longest, steps = _HOLDERS_CHUNKS if are_ours else _USERS_CHUNKS
+            most = min(most, longest)
         return _power_of_two_below(least), _power_of_two_below(most), steps
 
     def _length_at(self, unit: int) -> int:

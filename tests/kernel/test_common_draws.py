@@ -78,4 +78,4 @@ def test_a_units_draw_is_its_own_however_the_units_are_cut(shape):
 def test_a_users_sampler_draws_little_more_than_is_used(units):
     Counting.drawn = 0
     assert len(np.unique(drawn([Counting()], [()], [0, units]))) == units
-    assert Counting.drawn <= 1.125 * units + 16
+    assert Counting.drawn <= 1.25 * units + 32

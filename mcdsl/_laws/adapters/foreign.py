@@ -29,7 +29,7 @@ _LEAST_COMPLEMENT = 1e-8
 class ForeignContinuous(Foreign, TabulatedLaw):
     """Quantiles come from the library's formula, or else by integrating its density."""
 
-    has_traceable_density: ClassVar[bool] = False
+    _has_traceable_density: ClassVar[bool] = False
 
     @property
     def _table_content(self) -> bytes:

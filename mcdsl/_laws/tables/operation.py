@@ -135,7 +135,7 @@ def _expansion(is_normal: bool, noise: Any, of: _Operand) -> Any:
 
 def _slope(law: Any, is_normal: bool, tangent: Any, draws: Traced, noise: Any) -> Any:
     """The noise's density over the law's."""
-    if law.has_traceable_density:
+    if law._has_traceable_density:
         log_slope = -law.log_pdf(draws)
     else:
         op = Op("log_pdf", log_pdf, "fresh", _COST, identity=law._content)

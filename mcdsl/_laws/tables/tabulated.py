@@ -77,7 +77,7 @@ class TabledCounts(TabledLaw):
 class TabulatedLaw(TabledLaw):
     """A continuous law whose exact quantiles are slow."""
 
-    has_traceable_density: ClassVar[bool] = True
+    _has_traceable_density: ClassVar[bool] = True
 
     @functools.cached_property
     def _table(self) -> QuantileTable:
