@@ -5,7 +5,7 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from mcdsl._graph.backends.native import function, ufuncs
+from mcdsl._graph.backends.native import costs, function, ufuncs
 from mcdsl._graph.backends.native.program import generate_native
 from mcdsl._graph.node import evaluate
 from tests.native.harness import computed, natively, routine_of
@@ -160,6 +160,8 @@ def check_random_graph(data, monkeypatch):
 
     monkeypatch.setattr(function, "LANES", draw(st.sampled_from([2, 4, 8, 16])))
     routine = routine_of(graph, *arrays)
+    assert costs.compiling(routine.roots) > 0
+    assert costs.saving(routine.roots, 1e6) > 0
     found = computed(generate_native(routine), routine, arrays)
     assert_same(found, by_numpy(routine, arrays), rtol=1e-12)
 

@@ -142,6 +142,8 @@ def test_auto_counts_the_cost():
     assert "vector code" not in CALL.source(n=1e6)
     assert "vector code" in CALL.source(n=1e8)
     assert "vector code" not in CALL.source(n=1e8, backend="numpy")
+    table = Sample(Normal(size=(2, 3))) >> Map(lambda z: z.sum(axis=(1, 2)))
+    assert "vector code" in table.source(n=1e8)
     slow = Z >> Map(lambda z: special.gammaln(np.asarray(z) ** 2))
     assert "vector code" not in slow.source(n=1e7)
 

@@ -5,7 +5,6 @@ The unit is that of `node.cost`: rough nanoseconds on a fast core.
 
 from collections.abc import Sequence
 
-from mcdsl._graph.backends.native.axes import ways
 from mcdsl._graph.backends.native.pieces import declined
 from mcdsl._graph.backends.native.scalars import is_rounded
 from mcdsl._graph.node import Node, ordered_with_steps
@@ -28,7 +27,8 @@ def _compiling(node: Node) -> float:
         return _EXPANSION
     if is_rounded(node):
         return _ROUNDED
-    return _LOOP if node.shape or not node.args or ways(node) else _OPERATION
+    is_wide = any(each.shape for each in (node, *node.args))
+    return _LOOP if is_wide or not node.args else _OPERATION
 
 
 def saving(roots: Sequence[Node], whole: float) -> float:
