@@ -77,6 +77,10 @@ def _transformed(reading: Reading, g: OfMean) -> Reading:
             f"{g.label} gave NaN or infinity at the mean {summary.value}. If a mean is 0 only for "
             "want of hits, raise n or add Importance(). If large means cancel, centre them first."
         )
+    if not summary.units:
+        # Made-up means, such as a fingerprint's, have no error to carry through.
+        bare = Summary.of(value, stderr=0 * value, dof=summary.dof.min(), evaluations=0, units=0)
+        return evolve(reading, summary=bare, layout=layout)
     jacobian = jacobian_of(g, summary, value)
     stderr, correlation = _propagated(jacobian, summary.stderr, reading.correlation)
     plain_std, plain_correlation = _propagated(
