@@ -42,6 +42,7 @@ class Context:
         target: the plain plan of the source and its maps, once it is made.
         tuned: each stage's findings, as JSON. A resumed run starts with them, and repeats no pilot.
         began: the clock's reading when the run was called.
+        reserve: seconds that one more pilot and the making of the run's kernel would take.
     """
 
     goal: Goal
@@ -53,6 +54,7 @@ class Context:
     target: Plan | None = None
     tuned: dict[str, Json] = field(factory=dict)
     began: float = field(factory=time.perf_counter)
+    reserve: float = 0.0
     _spending: Spending = field(factory=Spending, converter=as_spending, alias="spent")
     _planning: Stage | None = None
 
@@ -83,7 +85,7 @@ class Context:
         limit = self.goal.max_seconds
         if limit is None:
             return False
-        return time.perf_counter() - self.began > _SHARE_OF_TIME_FOR_PILOTS * limit
+        return time.perf_counter() + self.reserve - self.began > _SHARE_OF_TIME_FOR_PILOTS * limit
 
     @contextlib.contextmanager
     def planning(self, stage: Stage) -> Iterator[None]:

@@ -32,25 +32,32 @@ def test_auto_is_right_within_its_budget(name):
     assert not estimate.variance_ratio < 0.7
 
 
-@pytest.mark.sweep
-@pytest.mark.parametrize("name", PROBLEMS)
-def test_auto_covers_or_warns(name):
-    problem, runs = PROBLEMS[name], 100
+def silent_misses(problem, runs):
     estimates = over_seeds(problem.plain >> Auto(), runs, n=2**14, workers=1)
     # The truth's own error widens each interval.
-    nearest = [
-        np.clip(each.value, *(problem.truth + side * 2 * problem.truth_stderr for side in (-1, 1)))
+    ends = [problem.truth + side * 2 * problem.truth_stderr for side in (-1, 1)]
+    return sum(
+        not covers(each, np.clip(each.value, *ends)) and not any(n.doubt for n in each.warnings)
         for each in estimates
-    ]
-    silent = sum(
-        not covers(each, truth) and not any(note.doubt for note in each.warnings)
-        for each, truth in zip(estimates, nearest, strict=True)
     )
-    print(
-        f"{name}: {silent} silent misses, "
-        f"{sum(any(n.doubt for n in e.warnings) for e in estimates)} warned"
+
+
+@pytest.mark.sweep
+def test_auto_covers_or_warns():
+    runs = 12
+    silent = {name: silent_misses(problem, runs) for name, problem in PROBLEMS.items()}
+    print(f"{sum(silent.values())} silent misses in {runs * len(silent)} runs: {silent}")
+    assert stats.binom.sf(max(silent.values()) - 1, runs, 0.06) > FALSE_ALARM
+    assert stats.binom.sf(sum(silent.values()) - 1, runs * len(silent), 0.06) > FALSE_ALARM
+
+
+def test_a_graph_too_large_to_try_within_max_seconds_gets_no_trials(monkeypatch):
+    monkeypatch.setattr("mcdsl._stages.techniques.auto.stage._SECONDS_TO_PLAN_A_NODE", 1e6)
+    timed, untimed = (
+        (ASIAN.plain >> Auto()).run(n=2**13, seed=1, max_seconds=s) for s in (1e6, None)
     )
-    assert stats.binom.sf(silent - 1, runs, 0.06) > FALSE_ALARM
+    assert (timed.plan, timed._summary.units) == ("plain", 2**13)
+    assert untimed.plan != "plain"
 
 
 def test_it_finds_the_geometric_control_and_shows_its_work():

@@ -8,6 +8,7 @@ import numpy as np
 
 from mcdsl._errors import Note
 from mcdsl._exact import is_well_sampled
+from mcdsl._graph import node
 from mcdsl._pipeline.pipeline import Stage
 from mcdsl._plan.context import Context
 from mcdsl._plan.phases import Phase
@@ -24,6 +25,8 @@ from mcdsl._values import value_class
 
 _FEWEST_REPLICATES = 14
 _MOST_EXACT_OUTPUTS = 64
+_SECONDS_TO_PLAN_A_NODE = 4e-4
+_NO_TIME = "max_seconds leaves no time for pilots."
 
 
 @value_class
@@ -50,6 +53,7 @@ class Auto(Stage):
             return None
         ordered = arrange(own, context)
         target = target_plan([stage for stage in ordered if stage.phase <= Phase.MAP], context)
+        context.reserve = 2 * _SECONDS_TO_PLAN_A_NODE * len(node.ordered(target.integrand.nodes))
         choice = context.remember("auto", lambda: _choose(own, target, context))
         chosen = _chosen_stages(own, choice, target, context)
         plan = make_plan(chosen, context)
@@ -74,7 +78,7 @@ def _choose(stages: Sequence[Stage], target: Plan, context: Context) -> Json:
     if not target.inputs.laws:
         return without_trials("Observed rows leave no choice in how to draw.")
     if context.is_late:
-        return without_trials("max_seconds leaves no time for pilots.")
+        return without_trials(_NO_TIME)
     # The user's own techniques would leave a variance that the exact answer does not have.
     undisturbed = all(
         stage.phase not in (Phase.CONDITION, Phase.INTEGRATION, Phase.CONTROL) for stage in stages
@@ -92,7 +96,7 @@ def _choose(stages: Sequence[Stage], target: Plan, context: Context) -> Json:
         return {**without_trials(reason, "exact", "learn"), "findings": findings}
     if context.budget < SMALLEST_BUDGET:
         return without_trials(f"Pilots need an n of at least {SMALLEST_BUDGET:,}.")
-    return Search(stages, target, context).run()
+    return without_trials(_NO_TIME) if context.is_late else Search(stages, target, context).run()
 
 
 def _needs_a_proposal(stages: Sequence[Stage], target: Plan, context: Context) -> bool:

@@ -1,5 +1,6 @@
 """The integrand as a function of one standard normal vector, with a budget of evaluations."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -18,7 +19,7 @@ Evaluator = Callable[[Array], tuple[Array, Array]]
 """From points, as columns, to values and margins."""
 
 
-@frozen(eq=False)
+@frozen(eq=False, slots=False)
 class Batch:
     """Points as columns, with the integrand, its margin (NaN if unknown) and their log weights."""
 
@@ -43,12 +44,12 @@ class Batch:
         targets = self.log_targets
         return effective_size(np.exp(targets - targets.max())) if self.hits.any() else 0.0
 
-    @property
+    @functools.cached_property
     def hits(self) -> Array:
         hits: Array = self.values != 0
         return hits
 
-    @property
+    @functools.cached_property
     def log_sizes(self) -> Array:
         logs: Array = np.log(np.abs(self.values))
         return logs
@@ -59,7 +60,7 @@ class Batch:
         logs: Array = self.log_sizes - np.square(self.points).sum(axis=0) / 2
         return logs
 
-    @property
+    @functools.cached_property
     def log_targets(self) -> Array:
         """The weights that turn the batch into a sample of the ideal proposal, |f|·φ."""
         logs: Array = self.log_sizes + self.log_weights

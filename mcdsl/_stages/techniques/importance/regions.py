@@ -97,11 +97,15 @@ class Explorer:
         lucky = [each.heaviest() for each in pilots]
         self._starts = Batch.joined([integrand.at(np.hstack([wide, aimed])), *lucky])
         self._is_wide = np.arange(len(self._starts.values)) < count
-        self._untried = self._starts.hits
+        self._untried = self._starts.hits.copy()
         self._summits: list[Gaussian] = []
         self._foothills = _foothills(pilots[0])
         self._visited: list[Array] = []
         self._is_event = size > 2 and pilots[0].hits.mean() < 0.5 and integrand.plateaus is None
+
+    def pass_over_flanks(self, top: Array) -> None:
+        """Spare the climbs that would only lead to `top`, which is known."""
+        self._foothills = _across_valleys(self.integrand, self._foothills, top)
 
     def missed(
         self,
@@ -199,10 +203,12 @@ def _foothills(plain: Batch) -> Array:
         return points[:, :0]
     if sizes.max() - np.median(sizes) < _PEAKED:
         return points[:, :0]
-    gaps = np.square(points).sum(axis=0) - 2 * points.T @ points
-    near = np.argpartition(gaps, count := 3 + len(points), axis=1)[:, :count]
+    rough = points.astype(np.float32)
+    gaps = (-2 * rough.T) @ rough
+    gaps += np.square(rough).sum(axis=0)
+    to_higher = np.where(sizes > sizes[:, None], gaps, np.inf).min(axis=1, keepdims=True)
     heights = plain.log_heights[hits]
-    tops = np.flatnonzero(sizes >= sizes[near].max(axis=1))
+    tops = np.flatnonzero(np.count_nonzero(gaps < to_higher, axis=1) >= 3 + len(points))
     return points[:, tops[np.argsort(heights[tops])][-_MOST_FOOTHILLS:]]
 
 

@@ -87,6 +87,8 @@ class _Search:
         polish = int(_POLISH * integrand.budget) * self.rare
         integrand.budget = int(integrand.budget * _OVERDRAFT)
         explorer = Explorer(integrand, self.pilots, distance, polish)
+        if is_settled and len(self.parts) == 1 and not self.parts[0].is_narrow:
+            explorer.pass_over_flanks(self.parts[0].mean)
         is_settled &= not self.products or batch.worth > integrand.size / 15
         if self.rare and not is_settled and integrand.affords(4):
             batch = self._start_from_summits(explorer, batch)
@@ -252,7 +254,7 @@ class _Search:
         thin = len(self.parts) > self.integrand.size / 60
         parts = [part for place, part in enumerate(self.parts) if thin and place not in nearest]
         unsettled = 0.0
-        for place in np.unique(nearest):
+        for place in np.flatnonzero(np.bincount(nearest)):
             own, part = nearest == place, self.parts[place]
             share = math.exp(np.logaddexp.reduce(log_targets[own]) - total)
             weights, settled = tempered(log_targets[own], wanted_size(int(own.sum()), len(points)))
@@ -288,6 +290,8 @@ class _Search:
             self.products = self.products if gain > _CLEARLY_LIKELIER else []
 
     def _nearest(self, points: Array, parts: list[Gaussian]) -> Array:
+        if len(parts) == 1:
+            return np.zeros(points.shape[1], int)
         softened = [part.stretched(2) for part in parts]
         nearest: Array = self._mixture(softened).log_ratios(points).argmax(axis=0)
         return nearest

@@ -83,8 +83,9 @@ def weighed(
     log_squares = 2 * (batch.log_targets[hits] - log_mean) - batch.log_weights[hits]
     squares = np.exp(log_squares - top) / len(hits)
     free = np.full(len(floor), 1 / len(floor))
+    fixed, spare = floor @ ratios, (1 - floor.sum()) * ratios
     for _ in range(30):
-        density = (floor + (1 - floor.sum()) * free) @ ratios
+        density = fixed + free @ spare
         free *= np.sqrt(ratios @ (squares / density**2))
         free /= free.sum()
     # Shares fitted to a few hits each would starve some regions by chance.
