@@ -7,8 +7,7 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._kernel.accumulators.moments import Moments
-from mcdsl._kernel.random_draws import Supply as Supply
-from mcdsl._kernel.random_draws import fill_at_random as fill_at_random
+from mcdsl._kernel.random_draws import Supply
 from mcdsl._kernel.streams import Stream
 from mcdsl._kernel.tools import NUMPY_TOOLS, Tools
 from mcdsl._types import Array

@@ -10,7 +10,7 @@ from mcdsl._graph.blocks import allocate
 from mcdsl._graph.node import Node, leaf, substitute
 from mcdsl._graph.ops import make
 from mcdsl._graph.tracing.capture import formula
-from mcdsl._kernel.points import Supply, fill_at_random
+from mcdsl._kernel.random_draws import Supply, fill_at_random
 from mcdsl._laws.base import Law, Noise, normal_to_uniform
 from mcdsl._laws.probes import fixed_rng
 from mcdsl._types import Array, Function, Shape

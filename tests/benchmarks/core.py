@@ -109,6 +109,9 @@ def import_seconds(module):
 def main():
     estimators = {
         "mcdsl": lambda: CALL.run(n=N, seed=1, workers=THREADS).value,
+        "mcdsl, numpy back end": lambda: (
+            CALL.run(n=N, seed=1, workers=THREADS, backend="numpy").value
+        ),
         "whole-array numpy": whole_arrays,
         "numba, threaded": numba_loop(),
         "JAX": jax_program(),

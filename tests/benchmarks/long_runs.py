@@ -56,7 +56,7 @@ def scaling():
 
 def on_threads(name, workers, share=1):
     pipeline, n = THREADED[name]
-    pipeline.run(n // share, seed=1, workers=workers)
+    pipeline.run(n // share, seed=1, workers=workers, backend="numpy")
 
 
 def threads():
@@ -96,7 +96,7 @@ def cluster():
         yield client
 
 
-def dask(seconds=30):
+def dask(seconds=8):
     with cluster() as client:
         n, seen = int(PIPELINE.run(max_seconds=2, workers=2).n / 2 * float(seconds)), set()
         contestants = {

@@ -72,7 +72,7 @@ def plain(n=2**19):
             rng.standard_normal(out=block)
 
     contestants = {
-        "mcdsl": lambda seed: asian_call().run(n=n, seed=seed).value,
+        "mcdsl": lambda seed: asian_call().run(n=n, seed=seed, backend="numpy").value,
         "numpy, whole arrays": whole_arrays,
         "only drawing the normals": lambda seed: on_threads(draw, seed)[0],
     }
@@ -208,7 +208,7 @@ def _running_maximum(drift, diffusion, start, n):
 
     def ours(seed):
         paths = Sample(SDE(drift, diffusion, start, T=1, steps=STEPS))
-        return (paths >> Map(lambda x: x.max(axis=-1))).run(n=n, seed=seed).value
+        return (paths >> Map(lambda x: x.max(axis=-1))).run(n=n, seed=seed, backend="numpy").value
 
     def whole_arrays(seed):
         rng, x, peak = np.random.default_rng(seed), np.full(n, start), np.full(n, -np.inf)

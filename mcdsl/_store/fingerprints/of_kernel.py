@@ -10,7 +10,7 @@ from mcdsl._errors import McdslError
 from mcdsl._graph.blocks import allocate
 from mcdsl._graph.written import runs_users_code
 from mcdsl._kernel.kernel import Kernel
-from mcdsl._kernel.points import fill_at_random
+from mcdsl._kernel.random_draws import fill_at_random
 from mcdsl._kernel.streams import Stream
 from mcdsl._laws.base import Law, Noise
 from mcdsl._laws.from_functions.pushforward import Pushforward
