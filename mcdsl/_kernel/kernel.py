@@ -35,6 +35,7 @@ class Graphs:
         columns: as they were before any rewrite.
         routine: what the program computes, for another back end.
         cost: numpy's rough nanoseconds for one unit.
+        samplers_cost, moments_cost: the parts of it that go on laws' own samplers, and on moments.
         images: for each evaluation within a unit, each input's draw.
     """
 
@@ -42,6 +43,8 @@ class Graphs:
     columns: Sequence[Node]
     routine: Routine
     cost: float
+    samplers_cost: float
+    moments_cost: float
     images: Sequence[Mapping[Node, Node]]
 
     def __reduce__(self) -> tuple[Any, ...]:

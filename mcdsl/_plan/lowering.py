@@ -70,13 +70,22 @@ class Unit:
     @functools.cached_property
     def cost(self) -> float:
         """Rough nanoseconds for one unit."""
-        drawing = sum(
-            feed.leaf.size
-            * (_NOISE_COST[feed.supply.kind] if isinstance(feed.supply, Noise) else _SAMPLER_COST)
+        noise = sum(
+            feed.leaf.size * _NOISE_COST[feed.supply.kind]
             for feed in self.sampling.feeds
+            if isinstance(feed.supply, Noise)
         )
-        measuring = self.columns.total * (_COLUMN_COST + 0.05 * self.columns.total)
-        return drawing + cost(part.node for part in self.parts) + measuring
+        computing = cost(part.node for part in self.parts)
+        return noise + self.samplers_cost + computing + self.moments_cost
+
+    @property
+    def samplers_cost(self) -> float:
+        feeds = self.sampling.feeds
+        return _SAMPLER_COST * sum(f.leaf.size for f in feeds if not isinstance(f.supply, Noise))
+
+    @property
+    def moments_cost(self) -> float:
+        return self.columns.total * (_COLUMN_COST + 0.05 * self.columns.total)
 
 
 def unit_of(plan: Plan) -> Unit:
@@ -251,6 +260,8 @@ def lower(plan: Plan, unit: Unit) -> Kernel:
             [part.node for part in unit.parts],
             routine,
             unit.cost,
+            unit.samplers_cost,
+            unit.moments_cost,
             [image.draws for image in unit.sampling.images],
         ),
     )

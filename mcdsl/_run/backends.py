@@ -1,5 +1,6 @@
 """Which back end computes a run's blocks. Its pilots, which only steer it, always use numpy."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -8,7 +9,7 @@ from attrs import define, field
 from mcdsl._errors import ArgumentError, suggest
 from mcdsl._graph.written import error_modes, may_rewrite
 from mcdsl._kernel.kernel import Graphs, Kernel
-from mcdsl._kernel.native.compiler import is_installed, require_compiler
+from mcdsl._kernel.native.compiler import NoCompilerError, is_installed, require_compiler
 
 BACKENDS = ("auto", "numpy", "native")
 
@@ -32,10 +33,12 @@ class Backends:
     Attributes:
         wish: one of BACKENDS. "auto" becomes "native" once a round is long enough to repay it.
         used: the back ends behind the units in the ledger.
+        max_seconds: the run's, beyond which no work can repay compiling.
     """
 
     wish: str = "numpy"
     used: set[str] = field(factory=set)
+    max_seconds: float | None = None
     _twins: dict[Kernel, Kernel] = field(factory=dict, init=False)
 
     def __attrs_post_init__(self) -> None:
@@ -56,7 +59,7 @@ class Backends:
 
         A run that turns native on the way then has the bits of one that was native from the start.
         """
-        if self.wish != "auto" or not _repays(kernels, targets):
+        if self.wish != "auto" or not _repays(kernels, targets, self.max_seconds):
             return False
         self.wish = "native"
         if not any(done) or _repays(kernels, done):
@@ -76,20 +79,34 @@ class Backends:
         return kernel
 
 
-def _repays(kernels: Sequence[Kernel], units: Sequence[int]) -> bool:
+def _repays(kernels: Sequence[Kernel], units: Sequence[int], seconds: float | None = None) -> bool:
     work = [(cast(Graphs, k.graphs), count) for k, count in zip(kernels, units, strict=False)]
     whole = sum(graphs.cost * count for graphs, count in work)
-    if whole <= _STARTING or not is_installed():
+    in_time = min(whole, 1e9 * (seconds or math.inf))
+    if in_time <= _STARTING or not is_installed():
         return False
     from mcdsl._graph.backends.native import costs
 
     spent = _STARTING + sum(costs.compiling(graphs.routine.roots) for graphs, _ in work)
-    if whole <= spent:
+    if in_time <= spent:
         return False
-    saved = sum(costs.saving(graphs.routine.roots, graphs.cost) * count for graphs, count in work)
-    if saved <= max(spent, _LEAST_SHARE_SAVED * whole):
+    share = sum(_saving(k) * count for k, count in zip(kernels, units, strict=False)) / whole
+    if share <= max(spent / in_time, _LEAST_SHARE_SAVED):
         return False
-    require_compiler()
+    try:
+        require_compiler()
+    except NoCompilerError:
+        return False
     from mcdsl._graph.backends.native.machine import host
 
     return host().has_fma
+
+
+def _saving(kernel: Kernel) -> float:
+    """For one unit. Samplers, and the moments of many columns, cost the same in both."""
+    from mcdsl._graph.backends.native import costs
+    from mcdsl._kernel.native.sums import MOST_COLUMNS
+
+    graphs = cast(Graphs, kernel.graphs)
+    same = graphs.samplers_cost + graphs.moments_cost * (kernel.columns.total > MOST_COLUMNS)
+    return costs.saving(graphs.routine.roots, graphs.cost - same)

@@ -95,7 +95,7 @@ def run(
             return RunUnderWay(
                 pipeline=pipeline,
                 start=begun,
-                backends=Backends(backend, set(begun.drawn_by)),
+                backends=Backends(backend, set(begun.drawn_by), goal.max_seconds),
                 goal=goal,
                 earlier=earlier,
                 began=began,

@@ -131,6 +131,13 @@ class RunUnderWay:
         reading = with_pilots(self._stopping.read(start.ledger.totals(), self.goal), start.spent)
         history = self._history(reading, ending)
         summary = pool([part.summary for part in history.parts])
+        # A run that began again natively may be cut short before it has caught up.
+        if (
+            self.earlier is not None
+            and ending != "reached"
+            and summary.evaluations < self.earlier.n
+        ):
+            return self._without_new_draws(self.earlier, ending)
         return Estimate(
             summary=summary,
             layout=reading.layout,

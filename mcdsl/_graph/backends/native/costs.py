@@ -32,7 +32,7 @@ def _compiling(node: Node) -> float:
 
 
 def saving(roots: Sequence[Node], whole: float) -> float:
-    """For one draw that takes numpy `whole`, its noise and moments included."""
+    """For one draw that takes numpy `whole`, with the noise and moments that can be native."""
     left_out = declined(tuple(roots))
     kept = sum(node.op.cost * _widest(node) for node in left_out)
     handed = {arg for node in left_out for arg in node.args if arg not in left_out}

@@ -2,6 +2,7 @@
 
 import functools
 import threading
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -81,14 +82,19 @@ def library_of(text: str) -> "Library":
 
     # Threads that want the same code wait for the first to compile it.
     with _COMPILING:
-        return _library(text, host())
+        library = _library(text, host())
+    return library.result()
 
 
 @functools.lru_cache(maxsize=128)
-def _library(text: str, machine: "Machine") -> "Library":
+def _library(text: str, machine: "Machine") -> "Future[Library]":
+    """On a thread of its own, since LLVM does not stop for Ctrl-C."""
     from mcdsl._graph.backends.native.machine import Library
 
-    return Library(text, machine)
+    thread = ThreadPoolExecutor(1, "mcdsl-compiler")
+    library = thread.submit(Library, text, machine)
+    thread.shutdown(wait=False)
+    return library
 
 
 def written(routine: Routine) -> NativeFunction:
