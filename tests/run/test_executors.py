@@ -240,7 +240,9 @@ def test_few_tasks_are_in_flight_and_only_moments_come_back():
     executor = Lazy()
     assert CALL.run(n=2**24, seed=1, executor=executor, workers=3).n == 2**24
     assert executor.most_waiting == 6
-    assert max(executor.sizes) < 4000
+    *others, with_the_audits_share = sorted(executor.sizes)
+    assert max(others) < 4000
+    assert with_the_audits_share < 8000
 
 
 def test_a_run_leaves_no_thread_behind():

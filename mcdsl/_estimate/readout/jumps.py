@@ -81,8 +81,10 @@ def _is_worth_a_search(subject: Subject, matters: bool) -> bool:
         return False
     jumpy = any(map(is_discontinuous, ordered_with_steps(subject.parts)))
     if subject.is_cheap:
+        # A learned proposal differs from run to run, so its search would never be used again.
+        is_repaid = not subject.weighted or all(part.is_lasting for part in subject.parts)
         # Strata show their own steep ramps.
-        return jumpy or (matters and subject.points.replicated)
+        return (jumpy and (matters or is_repaid)) or (matters and subject.points.replicated)
     return matters and (jumpy or has_opaque(subject.parts))
 
 
