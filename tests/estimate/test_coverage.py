@@ -83,6 +83,7 @@ def could_be_at_least(share, least):
     return stats.binom.cdf(round(share * RUNS), RUNS, least) > FALSE_ALARM
 
 
+@pytest.mark.sweep
 def test_the_four_stages_cover_93_to_97_per_cent():
     """A band this narrow has a false-alarm rate of 0.3%."""
     assert 0.93 <= measured("four stages", 1000).value <= 0.97

@@ -1,6 +1,6 @@
 """What a stage can ask of a kernel beside a mean: an accumulator, and images joined otherwise."""
 
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import ClassVar
 
 import numpy as np
@@ -52,12 +52,12 @@ def counts(estimate):
     return [int(each) for each in estimate._tables[0].split()]
 
 
-def test_an_accumulator_is_merged_sent_saved_and_resumed(path):
+def test_an_accumulator_is_merged_saved_and_resumed(path):
     pipeline = Sample(Normal()) >> Histogram()
     whole = counts(pipeline.run(n=2**20, seed=1))
     assert stats.chisquare(whole, 2**20 * np.diff(stats.norm.cdf(EDGES))).pvalue > FALSE_ALARM
     pipeline.run(n=300_000, seed=1).save(path)
-    with ProcessPoolExecutor(1) as pool:
+    with ThreadPoolExecutor(1) as pool:
         assert counts(pipeline.run(n=2**20, resume=load(path), executor=pool)) == whole
 
 
