@@ -31,6 +31,7 @@ MAKERS = {
     **make_version_1.MAKERS,
     "pooled": lambda: run_named(1, n=2**15, resume=merge(run_named(1), run_named(3))),
     "upgraded": lambda: run_named(1, n=2**15, resume=load(make_version_1.FOLDER / "named.json")),
+    "native": lambda: run_named(1, backend="native"),
     "long_seed": lambda: run_named(3**70),
     "spiked": lambda: spiked(1e-9).run(n=2**13, seed=1),
     "edited": lambda: spiked(1e-9).run(n=2**14, resume=spiked(2e-9).run(n=2**13, seed=1)),
