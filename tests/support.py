@@ -62,7 +62,9 @@ def assert_calibrated(estimates, truth, tolerance=1.15):
     real, claimed = errors**2 + rounding**2, reported**2 + rounding**2
     ratio = real.mean(axis=0) / claimed.mean(axis=0)
     shares = real / real.mean(axis=0) - claimed / claimed.mean(axis=0)
-    noise = np.maximum(shares.std(axis=0), math.sqrt(2)) / math.sqrt(runs)
+    # Where the runs choose their techniques, a few with wide errors can make up the whole ratio.
+    unevenness = np.square(claimed / claimed.mean(axis=0)).mean(axis=0)
+    noise = np.maximum(shares.std(axis=0), np.sqrt(2 * unevenness)) / math.sqrt(runs)
     assert np.all(np.abs(np.log(ratio)) <= 2 * math.log(tolerance) + limit * noise), np.sqrt(ratio)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from attrs import evolve
 
 from mcdsl._kernel.kernel import Worker
 from mcdsl._kernel.streams import Stream
@@ -22,6 +23,8 @@ PLACES = [
 def test_the_kernel_equals_numpy(place):
     problem = problems.problem(TUNING, KINDS[place % len(KINDS)], place // len(KINDS))
     plan = planned(problem.pipeline(STACKS[place % len(STACKS)]).stages, n=2**17)
+    # A control that fits almost perfectly would be subtracted inside the kernel.
+    plan = plan.changed(controls=tuple(evolve(each, offset=None) for each in plan.controls))
     kernel, inputs = Average(plan).kernel(), len(problem.laws)
     worker = Worker(kernel, Stream(1))
     for block in Span(0, plan.points.round_up(100_000), kernel.block):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mcdsl._exact.bounds.operations import DOMAINS
+from mcdsl._graph.kinds import COMPARISONS
 from mcdsl._graph.node import Node, ordered
 from mcdsl._graph.ops import full
 from mcdsl._graph.tracing.traced import UntraceableError, build
@@ -26,6 +27,8 @@ _LOGIC: dict[str, Function] = {
     "any": lambda a, axis: np.max(a != 0, axis),
     "all": lambda a, axis: np.min(a != 0, axis),
 }
+_TURNED = {"less": "greater", "less_equal": "greater_equal"}
+_TURNED |= {turned: name for name, turned in _TURNED.items()}
 _TO_BOOLEANS: dict[str, Function] = {
     **dict.fromkeys(("multiply", "bitwise_and"), _LOGIC["logical_and"]),
     **dict.fromkeys(("add", "bitwise_or"), _LOGIC["logical_or"]),
@@ -87,11 +90,33 @@ def _respelled(node: Node) -> Node | None:
     if name == "multiply" and spelling is None and first == node.args[1]:
         # Bounds that took the two factors apart would let a square be negative.
         return build(np.square, first)
+    if name in COMPARISONS and (untied := _untied(node)):
+        return untied
     spelling = spelling or _SPELLINGS.get(name) or (None if name in DOMAINS else node.op.expansion)
     try:
         return spelling and build(functools.partial(spelling, **node.params), *node.args)
     except UntraceableError:
         return None
+
+
+def _untied(node: Node) -> Node | None:
+    """A comparison whose sides are equal on a whole stretch, as in min(x, 1) < x, taken apart.
+
+    Bounds that took the two sides separately would see a break point all along it.
+    """
+    name, (left, right) = node.op.name, node.args
+    if left == right:
+        return full(left, name in ("equal", "less_equal", "greater_equal"), node.shape)
+    for chooser, other, way in ((left, right, name), (right, left, _TURNED.get(name))):
+        is_choice = chooser.op.name in ("maximum", "minimum", "absolute")
+        if name in _TURNED and is_choice and not other.is_constant and other in ordered([chooser]):
+            first, *rest = chooser.args
+            choices = first, rest[0] if rest else build(np.negative, first)
+            is_either = str(way).startswith("greater") != (chooser.op.name == "minimum")
+            tests = [build(getattr(np, str(way)), each, other) for each in choices]
+            tests = [_untied(test) or test for test in tests]
+            return build(np.logical_or if is_either else np.logical_and, *tests)
+    return None
 
 
 def _part(z: Node, name: str) -> Node | None:
