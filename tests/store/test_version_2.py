@@ -10,15 +10,12 @@ from tests.kinds import KINDS
 from tests.store.make_version_2 import FOLDER, INDEX, MAKERS, described, spiked
 from tests.support import assert_agrees, codes
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore::mcdsl.ReliabilityWarning"),
-    pytest.mark.skipif(not FOLDER.exists(), reason="run python -m tests.store.make_version_2"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::mcdsl.ReliabilityWarning")
 
 RESUMABLE = {
     **KINDS,
     **dict.fromkeys(["merged", "interrupted"], KINDS["plain"]),
-    **dict.fromkeys(["pooled", "upgraded", "long_seed"], KINDS["named"]),
+    **dict.fromkeys(["pooled", "upgraded", "long_seed", "native"], KINDS["named"]),
     "tolerance": KINDS["sobol"],
 }
 
