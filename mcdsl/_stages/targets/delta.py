@@ -20,6 +20,7 @@ from mcdsl._types import Array
 from mcdsl._values import spell, value_class
 
 _TOLERATED_BEND = 0.5
+_TOLERATED_TWIST = 1.5
 _STEP = 2
 _WELL_ABOVE_ROUNDING = 100
 
@@ -86,7 +87,7 @@ def _transformed(reading: Reading, g: OfMean) -> Reading:
     plain_std, plain_correlation = _propagated(
         jacobian, summary.plain_std, reading.plain_correlation
     )
-    bends = _bends(g, reading, value)
+    bends, twists = _departures(g, reading, value, jacobian)
     bias = np.nan_to_num(bends.sum(axis=0) / _STEP**2, posinf=0, neginf=0)
     used, slopes = jacobian != 0, np.nan_to_num(np.abs(jacobian))
     cancelled = _is_cancelled(summary, slopes, stderr)
@@ -115,7 +116,8 @@ def _transformed(reading: Reading, g: OfMean) -> Reading:
         units=summary.units,
         weighted=summary.weighted,
     )
-    notes = _bend_notes(g, bends, bias, stderr) + (_cancellation_note(g),) * bool(cancelled.any())
+    notes = _bend_notes(g, bends, twists, bias, stderr)
+    notes += (_cancellation_note(g),) * bool(cancelled.any())
     return evolve(
         reading,
         summary=changed,
@@ -126,20 +128,27 @@ def _transformed(reading: Reading, g: OfMean) -> Reading:
     )
 
 
-def _bends(g: OfMean, reading: Reading, value: Array) -> Array:
-    """How far `g` leaves its tangent, `_STEP` standard errors along each axis of the error."""
+def _departures(g: OfMean, reading: Reading, value: Array, jacobian: Array) -> Array:
+    """How far `g` leaves its tangent, `_STEP` standard errors along each axis of the error.
+
+    The part that is the same to either side comes first. Only the other shows a pole in between.
+    """
     mean, stderr = reading.summary.value, reading.summary.stderr
     if not np.isfinite(stderr).all():
-        return np.zeros((0, len(value)))
+        return np.zeros((2, 0, len(value)))
     variances, axes = np.linalg.eigh(reading.correlation)
     steps = _STEP * (axes * np.sqrt(np.maximum(variances, 0))).T * stderr
-    ends = [[g.near(mean + way * step, len(value)) for step in steps] for way in (1, -1)]
-    bends = np.mean(ends, axis=0) - value
-    return np.where(np.abs(bends) <= 1e-13 * np.abs(value), 0, bends)
+    ends = np.array([[g.near(mean + way * step, len(value)) for step in steps] for way in (1, -1)])
+    rises = (ends[0] - ends[1]) / 2 - steps @ np.nan_to_num(jacobian).T
+    parts = np.array([np.mean(ends, axis=0) - value, rises])
+    return np.where(np.abs(parts) <= 1e-13 * np.abs(value), 0, parts)
 
 
-def _bend_notes(g: OfMean, bends: Array, bias: Array, stderr: Array) -> tuple[Note, ...]:
-    if not (np.abs(bends) <= _TOLERATED_BEND * stderr).all():
+def _bend_notes(
+    g: OfMean, bends: Array, twists: Array, bias: Array, stderr: Array
+) -> tuple[Note, ...]:
+    is_twisted = (np.abs(twists) > _TOLERATED_TWIST * stderr).any()
+    if is_twisted or not (np.abs(bends) <= _TOLERATED_BEND * stderr).all():
         message = (
             f"{g.label} bends sharply, or is undefined, within the error of the mean, so the delta "
             "method's interval may be wrong. Raise n, or take the interval of the mean through g."

@@ -186,8 +186,10 @@ def test_a_ratio_stacks_with_the_techniques():
 
 
 def test_delta_warns_where_its_function_is_flat_or_singular():
-    for function in (np.square, lambda m: 1 / m):
-        with pytest.warns(ReliabilityWarning, match="nonlinear-delta"):
-            (Z >> Delta(function)).run(n=1e4, seed=1)
+    rows = np.tile([-1.0, 1.0], 5000)
+    for errors_away in (0.01, 0.1, 0.5, 1.9):
+        for function in (np.square, lambda m: 1 / m):
+            with pytest.warns(ReliabilityWarning, match="nonlinear-delta"):
+                (Data(rows + errors_away / 100) >> Delta(function)).run()
     with pytest.raises(FunctionError, match="NaN or infinity at the mean"):
         (Sample(Normal(-5)) >> Delta(np.log)).run(n=1e4, seed=1)
