@@ -71,8 +71,8 @@ def levels(estimate):
     return np.array([row[:6] for row in rows if len(row) == 7 and row[0].isdigit()], float)
 
 
-@pytest.mark.parametrize(("scheme", "decay", "saving"), [("euler", 1, 22), ("milstein", 2, 111)])
-def test_european_call_at_a_root_mean_square_error_of_one_cent(scheme, decay, saving):
+@pytest.mark.parametrize(("scheme", "decay"), [("euler", 1), ("milstein", 2)])
+def test_european_call_at_a_root_mean_square_error_of_one_cent(scheme, decay):
     estimate = (call(scheme=scheme, steps=1) >> Multilevel()).run(abs_tol=0.0196, seed=1)
     assert_agrees(estimate, black_scholes())
     assert np.ptp(estimate.ci()) / 2 <= 0.0196
@@ -80,9 +80,16 @@ def test_european_call_at_a_root_mean_square_error_of_one_cent(scheme, decay, sa
     table = levels(estimate)
     assert -np.polyfit(table[1:, 0], np.log2(table[1:, 5]), 1)[0] == pytest.approx(decay, abs=0.25)
     assert estimate.n == table[0, 2] + 1.5 * table[1:, 1] @ table[1:, 2]
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(("scheme", "saving"), [("euler", 22), ("milstein", 111)])
+def test_it_usually_saves_what_was_published(scheme, saving):
+    """About one run in ten adds levels that it could do without."""
+    estimates = over_seeds(call(scheme=scheme, steps=1) >> Multilevel(), 11, abs_tol=0.0196)
     # The published plain cost: half the squared error for the variance, on 64 or 256 steps.
     plain_steps = 2 * 216 / 0.01**2 * {"euler": 64, "milstein": 256}[scheme]
-    assert plain_steps / estimate.n > saving
+    assert plain_steps / np.median([each.n for each in estimates]) > saving
 
 
 @pytest.mark.parametrize(
