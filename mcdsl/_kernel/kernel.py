@@ -14,6 +14,7 @@ from mcdsl._graph.blocks import allocate
 from mcdsl._graph.node import Node
 from mcdsl._graph.tracing.error_modes import Modes, under
 from mcdsl._kernel.accumulators.base import Block, Gauge, extreme_rows
+from mcdsl._kernel.accumulators.invalid_values import noticing_nan
 from mcdsl._kernel.accumulators.moments import WATCHED_UNITS, Columns, Moments, measure
 from mcdsl._kernel.accumulators.tally import MOMENTS, Tally
 from mcdsl._kernel.points import Points
@@ -134,7 +135,8 @@ class Worker:
         space = self._workspace(stop - start)
         with np.errstate(all="ignore"):
             count = self._fill(space.inputs, start)
-            rows = self._compute(space)
+            invalid_lines: list[str] = []
+            rows = self._compute(space, invalid_lines)
             block = Block(
                 start,
                 count,
@@ -143,6 +145,7 @@ class Worker:
                 recompute=lambda units: self._recompute(space.inputs_of(units)),
                 extremes=lambda output: extreme_rows(rows[output]),
                 input_extremes=lambda place: extreme_rows(space.inputs[place]),
+                invalid_lines=invalid_lines,
             )
             return self._tally(block, space.gauged)
 
@@ -165,8 +168,8 @@ class Worker:
         is_narrow = self.kernel.columns.outputs <= _MOST_OUTPUTS_WATCHED_FOR_TAILS
         return is_narrow and start < WATCHED_UNITS
 
-    def _compute(self, space: _Space) -> Array:
-        with under(self.kernel.error_modes):
+    def _compute(self, space: _Space, invalid_lines: list[str]) -> Array:
+        with under(noticing_nan(self.kernel.error_modes, invalid_lines)):
             self._program(*space.arguments)
         return self._scaled(space.rows)
 
@@ -179,7 +182,7 @@ class Worker:
         short = _Space.of(self.kernel, len(inputs[0]))
         for block, given in zip(short.inputs, inputs, strict=True):
             block[...] = given
-        return self._compute(short)
+        return self._compute(short, [])
 
     def draws(self, start: int, stop: int) -> dict[str, Array]:
         """The draws of these units of one block, by name. No Map is called."""

@@ -11,6 +11,7 @@ from mcdsl._graph.hidden_nan import decided_by_nan
 from mcdsl._graph.node import Node, has_opaque
 from mcdsl._graph.tracing.traced import build
 from mcdsl._kernel.accumulators.counts import Count, Flags, Repeats
+from mcdsl._kernel.accumulators.invalid_values import InvalidLine, InvalidLines
 from mcdsl._kernel.accumulators.specimens import Collector
 from mcdsl._plan.watch import ImageValues, Watch
 
@@ -31,6 +32,7 @@ def safeguards(label: str, outputs: int) -> tuple[Watch, ...]:
         Watch(Collector(outputs), lambda images: ()),
         Watch(Flags("hidden_nan"), _hidden_nans, read_nans),
         Watch(Repeats(outputs), _if_opaque, read_repeats),
+        Watch(InvalidLines(), _if_opaque_and_unweighted, _read_invalid_line),
     )
 
 
@@ -51,6 +53,23 @@ def _if_opaque(images: Sequence[ImageValues]) -> Sequence[Node] | None:
     first = images[0]
     weights = [] if first.weight is None else [first.weight]
     return () if has_opaque([*first.outputs, *first.controls, *weights]) else None
+
+
+def _if_opaque_and_unweighted(images: Sequence[ImageValues]) -> Sequence[Node] | None:
+    # A proposal may go where the law does not, and the function is undefined.
+    return _if_opaque(images) if images[0].weight is None else None
+
+
+def _read_invalid_line(line: InvalidLine, reading: Reading) -> Reading:
+    if not line.place or any(note.code == "hidden-nan" for note in reading.notes):
+        return reading
+    message = (
+        f"NaN arose on some draws at {line.place}, in a function that is called as it is, and is "
+        "gone from the result. If it went into a comparison, numpy took that to be false. Guard "
+        "what gives it, such as a root or a logarithm of a negative number, or test it with "
+        "np.isnan."
+    )
+    return evolve(reading, notes=(*reading.notes, Note("hidden-nan", message)))
 
 
 def _hidden_nans(images: Sequence[ImageValues]) -> Sequence[Node] | None:

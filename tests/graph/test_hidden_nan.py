@@ -8,7 +8,7 @@ from mcdsl import Antithetic, Data, Importance, Map, Normal, Sample, Sobol, Unif
 from mcdsl._graph.hidden_nan import decided_by_nan
 from mcdsl._graph.node import evaluate, leaf
 from mcdsl._graph.tracing.traced import build
-from tests.support import assert_agrees, codes, doubts_allowed
+from tests.support import assert_agrees, codes, doubts_allowed, over_seeds
 
 X = np.array([[1.0, 4], [-1, 4], [0.25, -1], [-1, -1]])
 FIRST, EITHER, NONE = [0, 1, 0, 1], [0, 1, 1, 1], [0, 0, 0, 0]
@@ -93,6 +93,10 @@ def test_within_a_function_that_is_called_as_it_is(path):
     with pytest.warns(match="hidden-nan.*test_hidden_nan.py, line"):
         (strength >> Map(fails)).run(n=2**19, seed=1, checkpoint=path)
     with doubts_allowed():
+        # About 16 draws of each run are negative, and most are in no block that is audited.
+        assert all("hidden-nan" in codes(e) for e in over_seeds(strength >> Map(fails), 4, n=2**19))
+        resumed = (strength >> Map(fails)).run(n=2**19 + 10, resume=load(path))
+        assert "hidden-nan" in codes(resumed)
         merged = merge(load(path), (strength >> Map(fails)).run(n=50, seed=2))
     assert "hidden-nan" in codes(merged)
     assert_agrees((strength >> Map(guarded)).run(n=2**19, seed=1), stats.norm.cdf(-3))

@@ -42,6 +42,7 @@ class Block:
         recompute: gives the rows of some of its units again, as a short block of their own.
         extremes: gives the units at which an output is least and greatest.
         input_extremes: does so for an input of numbers, in a run's first block.
+        invalid_lines: where a function that is called as it is first made NaN, if it did.
     """
 
     start: int
@@ -51,6 +52,7 @@ class Block:
     recompute: Callable[[Array], Array]
     extremes: Callable[[int], tuple[int, int]]
     input_extremes: Callable[[int], tuple[int, int]]
+    invalid_lines: Sequence[str] = ()
 
 
 def extreme_rows(block: Array) -> tuple[int, int]:

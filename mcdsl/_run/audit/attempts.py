@@ -50,9 +50,7 @@ def _attempt(
             for term, tally in enumerate(begun.ledger.totals()):
                 auditor.check(begun.estimator.kernel(term), tally)
     said = {note.code for note in estimate._notes}
-    # A proposal may go where the law does not, and the function is undefined.
-    found = [*auditor.notes, *(() if estimate._summary.weighted else auditor.vanished_nans)]
-    if notes := [note for note in found if note.code not in said]:
+    if notes := [note for note in auditor.notes if note.code not in said]:
         history = evolve(estimate._history, notes=(*estimate._history.notes, *notes))
         estimate = evolve(estimate, history=history, notes=(*estimate._notes, *notes))
         if under_way.checkpoint:

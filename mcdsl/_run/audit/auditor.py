@@ -17,7 +17,6 @@ from mcdsl._kernel.accumulators.tally import Tally
 from mcdsl._kernel.kernel import Graphs, Kernel
 from mcdsl._laws.base import Law
 from mcdsl._plan.safeguards import unrepeatable
-from mcdsl._run.audit.invalid_values import noticing_nan
 from mcdsl._run.audit.route import Route, WrongRouteError
 from mcdsl._types import Array
 from mcdsl._values import function_identity
@@ -36,14 +35,12 @@ class Auditor:
         calls: those that were traced for this run so far.
         was_shared: whether blocks have run at the same time.
         notes: on what went wrong with no shortcut left to blame.
-        vanished_nans: on NaN that arose within an opaque function.
     """
 
     route: Route
     calls: Sequence[TracedCall]
     was_shared: bool = False
     notes: list[Note] = field(factory=list)
-    vanished_nans: list[Note] = field(factory=list)
     _first_size: Array | None = None
 
     def check_repeats(self, kernel: Kernel, tally: Tally) -> None:
@@ -64,9 +61,7 @@ class Auditor:
         inputs = [np.ascontiguousarray(each[:kept]) for each in specimens.inputs]
         feeds = dict(zip(graphs.feeds, inputs, strict=True))
         draws = [node for image in graphs.images for node in image.values()]
-        with noticing_nan() as noticed:
-            values = evaluate([*graphs.columns, *draws], feeds)
-        self.vanished_nans = self.vanished_nans or noticed
+        values = evaluate([*graphs.columns, *draws], feeds)
         table = np.column_stack(values[: len(graphs.columns)])
         known = dict(zip(draws, values[len(graphs.columns) :], strict=True))
         self._check_columns(kernel, specimens.columns[:kept], table)
