@@ -54,7 +54,7 @@ OU = SDE(lambda t, x: -x, lambda t, x: 0.5, 1.0, T=1, steps=4)
 
 KINDS = {
     "plain": (CALL, PRICE),
-    "opaque": (Z >> Map(lambda z: np.abs(np.asarray(z))), math.sqrt(2 / math.pi)),
+    "opaque": (Z >> Map(lambda z: np.abs(np.asanyarray(z))), math.sqrt(2 / math.pi)),
     "indicator": (Z >> Map(lambda z: z > 2), stats.norm.sf(2)),
     "named": (Z >> Map(lambda z: {"square": z**2, "both": np.stack([z, z + 1], -1)}), [1, 0, 1]),
     "controlled": (CALL >> Antithetic() >> ControlVariate(terminal), PRICE),
@@ -84,8 +84,14 @@ KINDS = {
         Sample(Normal(size=3)) >> Map(lambda z: z.max(axis=-1)) >> Auto(),
         1.5 / math.sqrt(math.pi),
     ),
-    "auto_rare": (Z >> Map(lambda z: np.asarray(z) > 4.5) >> Auto(), stats.norm.sf(4.5)),
+    "auto_rare": (Z >> Map(lambda z: np.asanyarray(z) > 4.5) >> Auto(), stats.norm.sf(4.5)),
 }
+
+SINCE_TRACED = {
+    "opaque": Z >> Map(lambda z: np.abs(np.asarray(z))),
+    "auto_rare": Z >> Map(lambda z: np.asarray(z) > 4.5) >> Auto(),
+}
+"""As they were written when the fixtures were saved, and were called as they are."""
 
 
 def bits(estimate):
@@ -99,7 +105,7 @@ class Counted:
         self.function, self.limit, self.error, self.draws = function, limit, error, 0
 
     def __call__(self, z):
-        z = np.asarray(z)
+        z = np.asanyarray(z)
         if self.draws >= self.limit:
             raise self.error
         self.draws += len(z)

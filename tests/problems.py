@@ -55,7 +55,7 @@ def normals(size):
 
 def opaque(function):
     """`function` behind a call that cannot be traced."""
-    return functools.wraps(function)(lambda *draw: function(*map(np.asarray, draw)))
+    return functools.wraps(function)(lambda *draw: function(*map(np.asanyarray, draw)))
 
 
 def terminal(z):
@@ -109,7 +109,7 @@ def lottery_given_eleven(balls):
 
 def in_rabbit(u):
     c = max(np.roots([1, 2, 1, 1]), key=np.imag)
-    z, inside, open_places = np.asarray(u) @ [1, 1j], np.zeros(len(u)), np.arange(len(u))
+    z, inside, open_places = np.asanyarray(u) @ [1, 1j], np.zeros(len(u)), np.arange(len(u))
     while len(z):
         inside[open_places[np.abs(z) < 0.25]] = 16
         undecided = (np.abs(z) >= 0.25) & (np.abs(z) <= 2)

@@ -77,7 +77,7 @@ with distributed.LocalCluster(n_workers=1, processes=False, **where) as cluster:
 
 @pytest.mark.sweep
 def test_a_cluster_gives_the_same_bits_without_seeing_the_recipe(write):
-    write("import numpy\ndef untraced(u):\n    return numpy.asarray(u) ** 2", "aid.py")
+    write("import numpy\ndef untraced(u):\n    return numpy.asanyarray(u) ** 2", "aid.py")
     text = f"{IMPORTS}import aid\nrecipe = Sample(Uniform()) >> Map(lambda u: aid.untraced(u))"
     arguments = ["run", write(text), "-n", "1e6", "--seed", 1, "--json"]
     options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "env": environment()}

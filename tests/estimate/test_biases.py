@@ -99,7 +99,7 @@ def test_the_error_of_a_table_is_in_the_interval():
     "pipeline",
     [
         Z >> Map(lambda z: 1 / z),
-        Z >> Map(lambda z: 1 / np.asarray(z) + z * z),
+        Z >> Map(lambda z: 1 / np.asanyarray(z) + z * z),
         Sample(StudentT(1)),
         Sample(Uniform(-1, 1)) >> Map(lambda u: u**-3.0) >> Sobol(),
     ],
@@ -182,7 +182,7 @@ def test_a_few_draws_show_that_an_ordinary_model_has_a_mean():
 
     def model(z):
         sizes.append(len(z))
-        return np.exp(0.1 * np.asarray(z))
+        return np.exp(0.1 * np.asanyarray(z))
 
     over_seeds(Z >> Map(model) >> Antithetic(), 1, n=100, workers=1)
     assert sum(sizes) < 600

@@ -61,7 +61,7 @@ WELL_BEHAVED = {
 }
 ILL_BEHAVED = {
     "infinite variance": (U >> Map(lambda u: u**-0.6), 2.5),
-    "the same, opaque": (U >> Map(lambda u: np.asarray(u) ** -0.6), 2.5),
+    "the same, opaque": (U >> Map(lambda u: np.asanyarray(u) ** -0.6), 2.5),
     "the same, stratified": (U >> Map(lambda u: u**-0.6) >> Stratify(), 2.5),
     "the same, Sobol": (U >> Map(lambda u: u**-0.6) >> Sobol(), 2.5),
     "a light proposal": (Sample(Exponential(1)) >> Importance(Exponential(3)), 1),

@@ -38,7 +38,7 @@ HIDDEN = {
     "Sobol": (STEP >> Sobol(), TRUTH),
     "Latin": (STEP >> LatinHypercube(), TRUTH),
     "strata": (STEP >> Stratify(1024), TRUTH),
-    "opaque": (U >> Map(lambda u: step(np.asarray(u))) >> Sobol(), TRUTH),
+    "opaque": (U >> Map(lambda u: step(np.asanyarray(u))) >> Sobol(), TRUTH),
     "mirror": (STEP >> Antithetic() >> Stratify(1024), TRUTH),
     "control": (STEP >> ControlVariate(np.square, mean=1 / 3) >> Sobol(), TRUTH),
     "a jump in the control": (U >> ControlVariate(step, TRUTH, coefficient=1) >> Sobol(), 0.5),
@@ -59,7 +59,7 @@ HIDDEN = {
     ),
     "a small jump among twelve inputs": (
         Sample(Uniform(size=12))
-        >> Map(lambda u: np.asarray(u).sum(axis=-1) - 0.5 * (u[:, 7] > EDGE))
+        >> Map(lambda u: np.asanyarray(u).sum(axis=-1) - 0.5 * (u[:, 7] > EDGE))
         >> LatinHypercube(),
         6 - 0.5 * (1 - EDGE),
     ),
@@ -72,7 +72,7 @@ HIDDEN = {
         0.5 - 1e-5,
     ),
     "an opaque loss that the first stratum does not meet": (
-        U >> Map(lambda u: u + 50 * (np.asarray(u) < 2e-5)) >> Stratify(100),
+        U >> Map(lambda u: u + 50 * (np.asanyarray(u) < 2e-5)) >> Stratify(100),
         0.5 + 1e-3,
     ),
     "thirty counts that every replicate rounds up": (
@@ -106,7 +106,7 @@ def test_a_hidden_jump_is_allowed_for(name, runs):
     ("function", "truth"),
     [
         (np.exp, math.e - 1),
-        (lambda u: np.exp(np.asarray(u)), math.e - 1),
+        (lambda u: np.exp(np.asanyarray(u)), math.e - 1),
         (lambda u: np.abs(u - EDGE), EDGE**2 - EDGE + 0.5),
         (lambda u: u + (u > 0.25), 1.25),
     ],
@@ -126,14 +126,14 @@ def test_a_jump_that_whole_strata_flank_raises_no_doubt():
 
 
 def test_a_jump_within_a_stratum_is_no_heavy_tail():
-    asset = Sample(Normal()) >> Map(lambda z: np.exp(0.2 * np.asarray(z)) * (z > 0.33))
+    asset = Sample(Normal()) >> Map(lambda z: np.exp(0.2 * np.asanyarray(z)) * (z > 0.33))
     estimates = over_seeds(asset >> Stratify(), 5, n=2**13, workers=1)
     assert not any(codes(each) for each in estimates)
     assert_agrees(estimates[0], math.exp(0.02) * stats.norm.sf(0.13))
 
 
 def test_a_pole_within_a_stratum_is_no_mere_jump():
-    pole = U >> Map(lambda u: (np.asarray(u) > 0.31) * np.abs(u - 0.31) ** -0.6)
+    pole = U >> Map(lambda u: (np.asanyarray(u) > 0.31) * np.abs(u - 0.31) ** -0.6)
     estimates = over_seeds(pole >> Stratify(256), 5, n=2**13, workers=1)
     assert all(codes(each) & {"heavy-tails", "few-hits"} for each in estimates)
 
@@ -152,7 +152,7 @@ def test_an_opaque_function_is_searched_with_a_share_of_n(n, most, mirrors):
 
     def model(u):
         sizes.append(len(u))
-        return np.abs(np.asarray(u) - 0.5) + (u > 0.9)
+        return np.abs(np.asanyarray(u) - 0.5) + (u > 0.9)
 
     def calls(*stages):
         sizes.clear()
@@ -167,7 +167,7 @@ def test_an_opaque_function_is_searched_with_a_share_of_n(n, most, mirrors):
 
 def test_a_short_search_still_finds_a_jump():
     edge = (11 + 0.03) / 16
-    pipeline = U >> Map(lambda u: 0.1 * np.asarray(u) + (u > edge)) >> Sobol()
+    pipeline = U >> Map(lambda u: 0.1 * np.asanyarray(u) + (u > edge)) >> Sobol()
     estimates = over_seeds(pipeline, 20, n=256, workers=1)
     misses = sum(not covers(each, 1.05 - edge) for each in estimates)
     assert stats.binom.sf(misses - 1, 20, 0.05) > FALSE_ALARM

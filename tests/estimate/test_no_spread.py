@@ -29,7 +29,7 @@ U, Z, DIE = Sample(Uniform()), Sample(Normal()), Sample(Choice(range(1, 7)))
 EXACT = {
     "die": (DIE >> Stratify(6), 3.5),
     "finer strata and a mirror": (DIE >> Map(np.square) >> Antithetic() >> Stratify(12), 91 / 6),
-    "opaque": (DIE >> Map(lambda k: np.asarray(k) % 3) >> Stratify(6), 1),
+    "opaque": (DIE >> Map(lambda k: np.asanyarray(k) % 3) >> Stratify(6), 1),
     "unequal strata": (Sample(Binomial(2, 0.5)) >> Stratify([0.25, 0.5, 0.25]), 1),
     "floor": (U >> Map(lambda u: np.floor(6 * u)) >> Stratify(6), 2.5),
     "sign": (Z >> Map(lambda z: z > 0) >> Stratify(2), 0.5),
@@ -47,7 +47,7 @@ IN_DOUBT = {
     "beyond what a uniform can reach": Sample(Exponential()) >> Map(lambda x: x > 50) >> Sobol(),
     "beyond the table": Sample(Poisson(1)) >> Map(lambda k: k > 500) >> Stratify(4),
     "a narrow window": U >> Map(lambda u: np.abs(u - 0.3) < 1e-9),
-    "opaque": U >> Map(lambda u: np.asarray(u) < 2),
+    "opaque": U >> Map(lambda u: np.asanyarray(u) < 2),
 }
 
 

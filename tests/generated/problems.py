@@ -119,7 +119,7 @@ def _with_arity(f, count):
 
 def _hidden(function):
     def on_real_arrays(*draws):
-        return function(*map(np.asarray, draws))
+        return function(*map(np.asanyarray, draws))
 
     return _with_arity(on_real_arrays, function.__code__.co_argcount)
 

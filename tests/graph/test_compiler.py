@@ -116,7 +116,7 @@ def in_place(x):
 
 def swallowing_errors(x):
     try:
-        return np.asarray(x) * (np.asarray(x) > 9)
+        return np.asanyarray(x) * (np.asanyarray(x) > 9)
     except Exception:
         return 0 * x
 
@@ -177,7 +177,7 @@ def test_source_is_the_code_that_runs():
 @pytest.mark.parametrize("name", ["np", "y", "b0", "class", "a b", "x\nimport os", "é", "", "z_x"])
 def test_names_stay_text_in_generated_code(name):
     def model(**inputs):
-        return np.asarray(inputs[name]) + inputs["x"]
+        return np.asanyarray(inputs[name]) + inputs["x"]
 
     model.__name__ = f"{name}\nraise SystemExit"
     pipeline = Sample(**{name: Normal(5, 0), "x": Normal(1, 0)}) >> Map(model) >> Antithetic()

@@ -67,7 +67,7 @@ def test_vectorize_does_not_round_to_the_first_results_type():
 
 def test_writing_to_the_argument_spoils_no_other_function():
     def doubled(z):
-        z = np.asarray(z)
+        z = np.asanyarray(z)
         z *= 2
         return z + 1
 
@@ -75,7 +75,7 @@ def test_writing_to_the_argument_spoils_no_other_function():
     assert (estimate.value, estimate.controls[0].coefficient) == pytest.approx((1, 2))
 
 
-@pytest.mark.parametrize("wrap", [lambda z: z, np.asarray])
+@pytest.mark.parametrize("wrap", [lambda z: z, np.asanyarray])
 def test_an_edited_global_is_seen(wrap, monkeypatch):
     pipeline = Z >> Map(lambda z: wrap(z) + strike) >> ControlVariate(lambda z: z**3 + strike)
     before = run(pipeline).value
@@ -94,11 +94,11 @@ shared_rng = np.random.default_rng(0)
         (PATHS, lambda s: np.cumsum(s, axis=0)[:, -1], "mixes draws"),
         (PATHS, lambda s: np.maximum(s[:, 0] - s.max(), 0), "mixes draws"),
         (PATHS, lambda s: s[:, 0] + s.mean() > 40, "mixes draws"),
-        (PATHS, lambda s: np.asarray(s).mean() > 9, "mixes draws"),
+        (PATHS, lambda s: np.asanyarray(s).mean() > 9, "mixes draws"),
         (Sample(Normal(size=23)), lambda s: s[-1], "mixes draws"),
         (Z, lambda z: z - z.mean(), "mixes draws"),
-        (Z, lambda z: np.sort(np.asarray(z)), "mixes draws"),
-        (Z, lambda z: np.asarray(z) - np.asarray(z).mean() > 6, "mixes draws"),
+        (Z, lambda z: np.sort(np.asanyarray(z)), "mixes draws"),
+        (Z, lambda z: np.asanyarray(z) - np.asanyarray(z).mean() > 6, "mixes draws"),
         (Z, lambda z: z / len(z), "mixes draws"),
         (Z, lambda z: z + shared_rng.normal(size=z.shape), "not repeatable"),
         (Z, lambda z: z + shared_rng.normal(size=z.shape) > 30, "own random numbers"),
@@ -129,4 +129,4 @@ def test_non_finite_values_are_counted_and_shown(bad, workers):
 
 def test_a_non_finite_control_is_named():
     with pytest.raises(FunctionError, match=r"^ControlVariate.*NaN"):
-        run(PATHS >> ControlVariate(lambda s: np.log(np.asarray(s).sum(axis=1) + 7), mean=1.9))
+        run(PATHS >> ControlVariate(lambda s: np.log(np.asanyarray(s).sum(axis=1) + 7), mean=1.9))

@@ -87,7 +87,7 @@ def test_blocks_share_no_stream():
 
     def record(u):
         seen.append(np.array(u))
-        return np.asarray(u)
+        return np.asanyarray(u)
 
     estimate = (Sample(Uniform()) >> Map(record)).run(n=300_000, seed=1, workers=4)
     assert len(np.unique(np.concatenate([each for each in seen if len(each) > 999]))) == 300_000
@@ -106,7 +106,7 @@ def test_blas_has_one_thread_during_a_run_and_its_own_after():
     CALL.run(n=1000, seed=1)
     with threadpoolctl.threadpool_limits(2):
         before = threads()
-        (Sample(Normal()) >> Map(lambda z: during.update(threads()) or np.asarray(z))).run(
+        (Sample(Normal()) >> Map(lambda z: during.update(threads()) or np.asanyarray(z))).run(
             n=1000, seed=1
         )
         assert (during, threads()) == ({1}, before)

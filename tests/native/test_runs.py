@@ -74,7 +74,7 @@ def test_the_bits_are_those_of_avx2_alone(monkeypatch):
 
 def test_a_seed_and_a_source_give_the_same_draws_whatever_the_maps():
     alone = (Z >> Map(lambda z: z)).run(n=600_000, seed=1, backend="native")
-    among = Z >> Map(lambda z: (np.asarray(z) * 1.0, np.sin(z)))
+    among = Z >> Map(lambda z: (np.asanyarray(z) * 1.0, np.sin(z)))
     assert among.run(n=600_000, seed=1, backend="native").value[0] == pytest.approx(
         alone.value, abs=1e-15
     )
@@ -95,7 +95,7 @@ def test_a_kernel_is_compiled_once(monkeypatch):
 
 def test_a_changed_global_is_seen():
     table = np.array([1.0, 2.0])
-    pipeline = Z >> Map(lambda z: np.take(table, (z > 0).astype(int)) + 0 * np.asarray(z))
+    pipeline = Z >> Map(lambda z: np.take(table, (z > 0).astype(int)) + 0 * np.asanyarray(z))
     first = pipeline.run(n=1000, seed=1, backend="native")
     table *= 3
     assert pipeline.run(n=1000, seed=1, backend="native").value == pytest.approx(3 * first.value)
@@ -144,7 +144,7 @@ def test_auto_counts_the_cost():
     assert "vector code" not in CALL.source(n=1e8, backend="numpy")
     table = Sample(Normal(size=(2, 3))) >> Map(lambda z: z.sum(axis=(1, 2)))
     assert "vector code" in table.source(n=1e8)
-    slow = Z >> Map(lambda z: special.gammaln(np.asarray(z) ** 2))
+    slow = Z >> Map(lambda z: special.gammaln(np.asanyarray(z) ** 2))
     assert "vector code" not in slow.source(n=1e7)
 
 

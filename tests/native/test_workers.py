@@ -63,7 +63,7 @@ PIPELINES = {
     "tables": Sample(b=Beta(2, 3), k=Poisson(4), c=Choice([1, 5, 9]))
     >> Map(lambda b, k, c: b * k + c)
     >> Antithetic(),
-    "opaque": Sample(Normal()) >> Map(np.exp) >> Map(lambda x: np.asarray(x) + 1) >> Map(np.log),
+    "opaque": Sample(Normal()) >> Map(np.exp) >> Map(lambda x: np.asanyarray(x) + 1) >> Map(np.log),
     "sobol": ASIAN >> Sobol(),
     "strata": PAIR >> Stratify([0.001, 0.299, 0.7], along="x"),
     "latin": PAIR >> LatinHypercube(),

@@ -43,7 +43,7 @@ def dying_once(marker):
     parent, blocks = os.getpid(), []
 
     def function(z):
-        z = np.asarray(z)
+        z = np.asanyarray(z)
         blocks.extend([1] * (len(z) > 1000))
         if os.getpid() != parent and len(blocks) > 4 and not marker.exists():
             marker.touch()
@@ -87,7 +87,7 @@ def test_threads_finish_the_run_of_a_client_that_is_closed_midway(client, monkey
 
 def test_a_large_constant_reaches_dask_workers(client):
     table = np.arange(2e6)
-    pipeline = Z >> Map(lambda z: table[(np.asarray(z) > 0) * 1])
+    pipeline = Z >> Map(lambda z: table[(np.asanyarray(z) > 0) * 1])
     assert bits(pipeline.run(2**18, seed=1, executor=client)) == bits(pipeline.run(2**18, seed=1))
 
 
@@ -105,7 +105,7 @@ def crashing(limit):
     parent = os.getpid()
 
     def function(z):
-        z = np.asarray(z)
+        z = np.asanyarray(z)
         if len(z) > 5000 and z.max() > limit:
             assert os.getpid() != parent, "it was run in the caller"
             print("a solver's last words")
@@ -176,7 +176,7 @@ def test_an_error_in_a_worker_reaches_the_user(name, request):
 
 def test_a_function_that_cannot_be_sent_is_named(pool):
     lock = threading.Lock()
-    pipeline = Z >> Map(lambda z: np.asarray(z) + lock.locked())
+    pipeline = Z >> Map(lambda z: np.asanyarray(z) + lock.locked())
     with pytest.raises(FunctionError, match="cannot be sent"):
         pipeline.run(executor=pool)
 
@@ -186,7 +186,7 @@ def test_workers_get_a_module_that_they_lack_or_hold_stale(
     tmp_path, monkeypatch, workers_can_import
 ):
     name = f"helper_{workers_can_import}"
-    source = "import numpy\nSHIFT = 1\ndef f(z): return numpy.asarray(z) + SHIFT\n"
+    source = "import numpy\nSHIFT = 1\ndef f(z): return numpy.asanyarray(z) + SHIFT\n"
     (tmp_path / f"{name}.py").write_text(source)
     monkeypatch.syspath_prepend(tmp_path)
     helper = importlib.import_module(name)

@@ -166,7 +166,7 @@ def test_a_slow_function_keeps_to_the_time_limit(goal, vectorized, techniques, m
     clock = [0.0]
 
     def slow(z):
-        clock[0] += 0.01 * np.asarray(z).size
+        clock[0] += 0.01 * np.asanyarray(z).size
         return np.exp(z)
 
     monkeypatch.setattr(time, "perf_counter", lambda: clock[0])

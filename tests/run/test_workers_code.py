@@ -22,44 +22,44 @@ LIMIT = 2.5
 LOCK = threading.Lock()
 
 def by_global(z):
-    return np.asarray(z) > LIMIT
+    return np.asanyarray(z) > LIMIT
 
 def by_attribute(z):
-    return np.asarray(z) > settings.LIMIT
+    return np.asanyarray(z) > settings.LIMIT
 
 def by_entry(z):
-    return np.asarray(z) > settings.TABLE["limit"]
+    return np.asanyarray(z) > settings.TABLE["limit"]
 
 def by_text(z):
-    return np.asarray(z) > getattr(settings, "limit".upper())
+    return np.asanyarray(z) > getattr(settings, "limit".upper())
 
 def by_import(z):
     import PACKAGE.settings
-    return np.asarray(z) > PACKAGE.settings.LIMIT
+    return np.asanyarray(z) > PACKAGE.settings.LIMIT
 
 def by_relative_import(z):
     from .settings import LIMIT
-    return np.asarray(z) > LIMIT
+    return np.asanyarray(z) > LIMIT
 
 def by_import_module(z):
-    return np.asarray(z) > importlib.import_module("PACKAGE.settings").LIMIT
+    return np.asanyarray(z) > importlib.import_module("PACKAGE.settings").LIMIT
 
 @functools.lru_cache(maxsize=0)
 def limit(depth):
     return limit(depth - 1) if depth else LIMIT
 
 def by_cached(z):
-    return np.asarray(z) > limit(2)
+    return np.asanyarray(z) > limit(2)
 
 def beside_a_lock(z):
     with LOCK:
-        return np.asarray(z) > LIMIT
+        return np.asanyarray(z) > LIMIT
 
 @dataclasses.dataclass
 class Part:
     scale: float = 1.0
     def __call__(self, z):
-        return self.scale * np.asarray(z) > LIMIT
+        return self.scale * np.asanyarray(z) > LIMIT
 
 by_class = Part()
 
@@ -69,7 +69,7 @@ def exceeds():
 def by_assignment(z):
     from . import model
     with LOCK:
-        model.DRAWS = np.asarray(z)
+        model.DRAWS = np.asanyarray(z)
         return model.exceeds()
 
 class Solver:
@@ -80,7 +80,7 @@ SOLVER = Solver()
 
 def by_solver(z):
     with SOLVER.lock:
-        return np.asarray(z) > SOLVER.limit
+        return np.asanyarray(z) > SOLVER.limit
 
 def alone(function, lock=threading.Lock()):
     @functools.wraps(function)
@@ -91,20 +91,20 @@ def alone(function, lock=threading.Lock()):
 
 @alone
 def by_decorated(z):
-    return np.asarray(z) > LIMIT
+    return np.asanyarray(z) > LIMIT
 
 @functools.singledispatch
 def dispatched(z):
     return z > LIMIT
 
 def by_dispatch(z):
-    return dispatched(np.asarray(z))
+    return dispatched(np.asanyarray(z))
 
 FOREIGN = threading.Event()
 FOREIGN.limit = 2.5
 
 def by_foreign(z):
-    return np.asarray(z) > FOREIGN.limit
+    return np.asanyarray(z) > FOREIGN.limit
 """
 ROUTES = [
     *("by_global", "by_attribute", "by_entry", "by_text", "by_import", "by_relative_import"),

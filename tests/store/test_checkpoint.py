@@ -78,7 +78,7 @@ from mcdsl import *
 lengths = []
 
 def slow(z):
-    z = np.asarray(z)
+    z = np.asanyarray(z)
     lengths.append(len(z))
     if len(z) > 1000:
         time.sleep({pause} if sum(lengths) < {stall_at} else 1000)
@@ -160,7 +160,7 @@ def test_a_function_may_run_a_pipeline_and_ctrl_c_there_reaches_the_outer_run():
     inner = Counted()
 
     def nested(z):
-        z = np.asarray(z)
+        z = np.asanyarray(z)
         return z + (Z >> Map(inner)).run(n=2**17, seed=1, workers=1).value
 
     with doubts_allowed():

@@ -20,7 +20,7 @@ from scipy import interpolate
 from mcdsl import *
 
 def spike(z, width):
-    return np.asarray(z) + 1e6 * (np.abs(np.asarray(z) - 1) < width)
+    return np.asanyarray(z) + 1e6 * (np.abs(np.asanyarray(z) - 1) < width)
 """
 OF_F = "\npipeline = Sample(Normal()) >> Map(f)"
 
@@ -45,7 +45,7 @@ EDITS = {
     "spline": "T = interpolate.interp1d([0, 1], [0, {}])\ndef f(z): return spike(z, T(1))",
     "caught": """
         def f(z):
-            z = np.asarray(z)
+            z = np.asanyarray(z)
             try:
                 assert (np.abs(z - 1) > {}).all()
             except AssertionError:
@@ -59,12 +59,12 @@ EDITS = {
     "delta": "pipeline = Sample(Normal()) >> Delta(lambda m: m + (abs(m - 0.01) < {}))",
 }
 
-SETTLED = "def f(z):\n    y = np.asarray(z)\n    return spike(y, 1e-9)"
+SETTLED = "def f(z):\n    y = np.asanyarray(z)\n    return spike(y, 1e-9)"
 HARMLESS = {
     "layout": """
         def g(z):
             'What it is.'
-            w = np.asarray(  # Why.
+            w = np.asanyarray(  # Why.
                 z)
             return spike(w, 1e-9)
         f = g""",
@@ -76,9 +76,9 @@ HARMLESS = {
 }
 
 WORKING_MEMORY = {
-    "counter": "N = 0\ndef f(z):\n    global N\n    N += 1\n    return np.asarray(z)",
-    "log": "L = []\ndef f(z):\n    if len(z) > 999: L.append(1)\n    return np.asarray(z)",
-    "aliased": "B = np.zeros(1)\nf = lambda z: (np.add(B, 1, B), np.asarray(z))[1]",
+    "counter": "N = 0\ndef f(z):\n    global N\n    N += 1\n    return np.asanyarray(z)",
+    "log": "L = []\ndef f(z):\n    if len(z) > 999: L.append(1)\n    return np.asanyarray(z)",
+    "aliased": "B = np.zeros(1)\nf = lambda z: (np.add(B, 1, B), np.asanyarray(z))[1]",
 }
 
 
@@ -142,7 +142,7 @@ def test_two_runs_are_compared_even_where_the_first_of_a_merge_has_no_such_mark(
 
     traced = [(Z >> Map(functools.partial(window, k * 1e-9))).run(n=500, seed=k) for k in (1, 2)]
     with pytest.raises(SavedRunError, match="runs 2 and 3"):
-        merge((Z >> Map(lambda z: np.asarray(z))).run(n=500, seed=0), *traced)
+        merge((Z >> Map(lambda z: np.asanyarray(z))).run(n=500, seed=0), *traced)
 
 
 def test_a_release_may_draw_the_far_tail_of_a_law_otherwise(monkeypatch, path):

@@ -77,7 +77,7 @@ def test_plain_runs_pool_to_the_covariance_of_one_pass():
     batches = []
 
     def watched(z):
-        batches.append(np.column_stack(outputs := three(np.asarray(z))))
+        batches.append(np.column_stack(outputs := three(np.asanyarray(z))))
         return outputs
 
     pipeline, lengths = Sample(Normal(size=2)) >> Map(watched), (13, 41, 307)

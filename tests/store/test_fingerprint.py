@@ -35,7 +35,7 @@ from tests.kinds import CALL, ROWS, Z, path_payoff, payoff
 
 pytestmark = pytest.mark.filterwarnings("ignore::mcdsl.ReliabilityWarning")
 
-opaque = np.asarray
+opaque = np.asanyarray
 x, K = sympy.symbols("x K")
 TEN = Sample(Normal(size=10))
 

@@ -52,7 +52,7 @@ def test_plain_runs_pool_to_one_pass_over_their_draws(sizes, scale):
 
     def recorded(u):
         batches.append(np.array(u))
-        return scale * np.asarray(u)
+        return scale * np.asanyarray(u)
 
     runs, draws = [], []
     with doubts_allowed():

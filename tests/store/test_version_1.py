@@ -61,7 +61,7 @@ def test_a_function_is_known_again_however_it_is_seen_and_its_edit_is_refused(na
     ("name", "pipeline"),
     [
         ("opaque", Z >> Map(np.abs)),
-        ("plain", Z >> Map(lambda z: payoff(np.asarray(z)))),
+        ("plain", Z >> Map(lambda z: payoff(np.asanyarray(z)))),
         ("plain", Z >> Map(terminal) >> Map(lambda s: np.fmax(s - 100, 0) / np.exp(0.05))),
     ],
     ids=["traced since", "opaque since", "another form"],

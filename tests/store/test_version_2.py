@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from mcdsl import Map, SavedRunError, load, merge
-from tests.kinds import KINDS
+from mcdsl._graph.tracing import capture
+from tests.kinds import KINDS, SINCE_TRACED
+from tests.store import make_version_1
 from tests.store.make_version_2 import FOLDER, INDEX, MAKERS, described, spiked
 from tests.support import assert_agrees, codes
 
@@ -42,11 +44,25 @@ def test_it_resumes_and_merges(name):
         assert_agrees(merge(saved, pipeline.run(n=2**14, seed=2, workers=1)), np.array(truth))
 
 
-def test_an_edit_is_still_refused_or_doubted():
+def test_an_edit_is_still_refused_or_doubted(monkeypatch):
     with pytest.raises(SavedRunError, match="different things"):
         (KINDS["plain"][0] >> Map(lambda y: 1.0001 * y)).run(
             1e5, resume=load(FOLDER / "plain.json")
         )
     saved = load(FOLDER / "spiked.json")
     assert codes(spiked(1e-9).run(n=2**14, resume=saved)) == set()
+    # Code is marked only where it is called as it is, which this was when it was saved.
+    monkeypatch.setattr(capture, "may_trace", lambda function: False)
+    assert codes(spiked(1e-9).run(n=2**14, resume=saved)) == set()
     assert codes(spiked(3e-9).run(n=2**14, resume=saved)) == {"function-edited"}
+
+
+@pytest.mark.parametrize("name", SINCE_TRACED)
+@pytest.mark.parametrize("folder", [make_version_1.FOLDER, FOLDER], ids=["1", "2"])
+def test_a_function_that_has_come_to_be_traced_resumes_with_no_doubt(name, folder):
+    pipeline, saved = SINCE_TRACED[name], load(folder / f"{name}.json")
+    resumed = pipeline.run(n=2 * saved.n, resume=saved, workers=1)
+    assert "as it is" not in (pipeline.stages[0] >> pipeline.stages[1]).explain()
+    assert resumed.n > saved.n
+    assert not resumed.warnings
+    assert_agrees(resumed, KINDS[name][1])

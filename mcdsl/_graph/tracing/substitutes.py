@@ -62,7 +62,9 @@ def _holds_draws(given: Any) -> bool:
     return isinstance(given, list | tuple) and any(isinstance(e, Traced) for e in given)
 
 
-def _array(given: Any, dtype: Any = None, **options: Any) -> Any:
+def _array(is_copy: bool, given: Any, dtype: Any = None, **options: Any) -> Any:
+    if isinstance(given, Traced | Transposed) and not options:
+        return given.astype(given.dtype if dtype is None else dtype, copy=is_copy)
     if _holds_draws(given) and not options:
         rows: Any = np.stack(given)
         return rows if dtype is None else rows.astype(dtype)
@@ -79,8 +81,8 @@ SUBSTITUTES: dict[Function, Function] = {
     np.empty: functools.partial(_uniform, 0),
     np.ones: functools.partial(_uniform, 1),
     np.full: _full,
-    np.array: _array,
-    np.asarray: _array,
+    np.array: functools.partial(_array, True),
+    np.asarray: functools.partial(_array, False),
     **{getattr(np, n): functools.partial(_on_rows, getattr(np, n)) for n in _REDUCTIONS},
 }
 

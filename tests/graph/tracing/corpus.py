@@ -339,6 +339,14 @@ def truncated_by_its_type(x):
     return counts
 
 
+@model
+def converted(x):
+    same, copy = np.asarray(x, dtype=float), np.array(x)
+    same[:, 0] = 0
+    copy[:, 1] = 5
+    return x + np.asarray(copy.T, dtype=np.float32).T
+
+
 class Basket:
     strike = 1.0
 
@@ -389,6 +397,8 @@ MODELS |= {
 }
 
 UNTRACED = {
+    # Many tests count on this, to have a function called as it is.
+    "any array": lambda z: np.asanyarray(z),
     "spline": lambda z: SPLINE(z),
     "gamma margin": lambda z: stats.gamma.ppf(special.expit(z), 2),
     "determinant": lambda pairs: np.linalg.det(pairs[:, :2]),

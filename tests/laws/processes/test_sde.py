@@ -46,14 +46,14 @@ class TestStrongOrder:
         found = strong_order(law, lambda w: np.exp(0.1 - 0.125 + 0.5 * w[:, 0]))
         assert found == pytest.approx(expected, abs=0.08)
 
-    @pytest.mark.parametrize("hide", [lambda x: x, np.asarray], ids=["traced", "opaque"])
+    @pytest.mark.parametrize("hide", [lambda x: x, np.asanyarray], ids=["traced", "opaque"])
     def test_nonlinear(self, scheme, expected, hide):
         def law(steps):
             return SDE(X / 2, lambda t, x: np.sqrt(1 + hide(x) ** 2), 0, 1, steps, scheme=scheme)
 
         assert strong_order(law, lambda w: np.sinh(w[:, 0])) == pytest.approx(expected, abs=0.08)
 
-    @pytest.mark.parametrize("hide", [lambda x: x, np.asarray], ids=["traced", "opaque"])
+    @pytest.mark.parametrize("hide", [lambda x: x, np.asanyarray], ids=["traced", "opaque"])
     @pytest.mark.parametrize("rho", [None, 0.6])
     def test_commuting_matrix(self, scheme, expected, hide, rho):
         loads = np.array([[0.3, 0.2], [0.1, -0.4], [0.5, 0]])
@@ -283,7 +283,7 @@ def test_a_root_of_a_negative_state_is_reported_even_if_the_payoff_hides_it():
     [
         lambda t, x: x[:, ::-1],
         lambda t, x: [[1, 0], [0, x[:, 0]]],
-        lambda t, x: [[1, 0], [0, np.asarray(x)[:, 0]]],
+        lambda t, x: [[1, 0], [0, np.asanyarray(x)[:, 0]]],
         lambda t, x: [x[:, 0] * np.sqrt(x[:, 1]), np.sqrt(x[:, 1])],
     ],
 )

@@ -202,7 +202,7 @@ def test_learning_on_hard_shapes(name):
 
 def test_a_given_margin_leads_to_an_event_that_nothing_else_would_find():
     def distance(z):
-        return ((np.asarray(z) - 1) ** 2).sum(axis=1)
+        return ((np.asanyarray(z) - 1) ** 2).sum(axis=1)
 
     with doubts_allowed():
         estimate = run(
@@ -227,8 +227,8 @@ def test_pilots_count_in_n():
     sizes = []
 
     def counted(z):
-        sizes.append(len(np.asarray(z)))
-        return np.asarray(z) > 5
+        sizes.append(len(np.asanyarray(z)))
+        return np.asanyarray(z) > 5
 
     estimate = run(Z >> Map(counted) >> Importance(), 50_000)
     assert estimate.n == 50_000

@@ -20,7 +20,9 @@ from mcdsl import (
 from tests.support import assert_agrees, codes, doubts_allowed
 
 PILLARS = np.array([0, 0.25, 0.5, 1, 2, 5])
-TRACED_OR_NOT = pytest.mark.parametrize("hide", [lambda s: s, np.asarray], ids=["traced", "opaque"])
+TRACED_OR_NOT = pytest.mark.parametrize(
+    "hide", [lambda s: s, np.asanyarray], ids=["traced", "opaque"]
+)
 
 
 def end(law, power=1):
@@ -61,7 +63,7 @@ SHORT_EVENTS = {
 
 def hidden_end(law, power):
     """The Map might read any date, so the steps must be halved."""
-    return Sample(law) >> Map(lambda x: np.asarray(x)[..., -1] ** power) >> Multilevel()
+    return Sample(law) >> Map(lambda x: np.asanyarray(x)[..., -1] ** power) >> Multilevel()
 
 
 @pytest.mark.parametrize("name", SHORT_EVENTS)

@@ -30,7 +30,7 @@ def points_of(source, technique, n):
     """The draws of the run itself, without those of the checks before it."""
     seen = []
     with doubts_allowed():
-        (source >> Map(lambda x: seen.append(np.array(x)) or np.asarray(x)) >> technique).run(
+        (source >> Map(lambda x: seen.append(np.array(x)) or np.asanyarray(x)) >> technique).run(
             n=n, seed=1, workers=1
         )
     draws = np.concatenate([each for each in seen if len(each) % 2 == 0 and len(each) > 64])
