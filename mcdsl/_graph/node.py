@@ -68,7 +68,18 @@ class Node:
     object need not.
     """
 
-    __slots__ = ("args", "dtype", "is_lasting", "is_parametric", "key", "op", "params", "shape")
+    __slots__ = (
+        "args",
+        "dtype",
+        "is_constant",
+        "is_lasting",
+        "is_parametric",
+        "key",
+        "op",
+        "params",
+        "shape",
+        "size",
+    )
 
     def __init__(
         self, op: Op, args: Sequence["Node"], params: Mapping[str, Any], shape: Shape, dtype: Any
@@ -78,8 +89,10 @@ class Node:
         self.params = params
         self.shape = tuple(shape)
         self.dtype: np.dtype[Any] = np.dtype(dtype)
+        self.size: int = prod(self.shape)
+        self.is_constant = op.name == "constant"
         digest = _digest_of(op, self.shape, self.dtype).copy()
-        is_large = op is CONSTANT and prod(self.shape) > _LARGEST_LASTING_CONSTANT
+        is_large = op is CONSTANT and self.size > _LARGEST_LASTING_CONSTANT
         self.is_lasting = op.is_lasting and not (self.dtype.hasobject or is_large)
         self.is_parametric = op.is_parametric
         for arg in self.args:
@@ -89,14 +102,6 @@ class Node:
         for name, param in params.items():
             digest.update(name.encode() + content(param))
         self.key: bytes = digest.digest()
-
-    @property
-    def size(self) -> int:
-        return prod(self.shape)
-
-    @property
-    def is_constant(self) -> bool:
-        return self.op.name == "constant"
 
     @property
     def is_opaque(self) -> bool:

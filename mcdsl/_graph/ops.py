@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ _UFUNC_COSTS = {
     "divide": 0.5,
 }
 _SPECIAL_FUNCTION_COST = 20.0
+# While a function is traced, each Python frame is watched, and so is each turn of a generator.
+_IS_LASTING, _KEY = attrgetter("is_lasting"), attrgetter("key")
 
 OPS = {
     op.name: op
@@ -66,13 +69,9 @@ def ufunc_op(ufunc: np.ufunc) -> Op:
 def make(op: Op | str, *args: Node, **params: Any) -> Node:
     """A node whose shape and type are found by trying the operation on one draw of zeros."""
     op = OPS[op] if isinstance(op, str) else op
-    if not op.is_lasting or not all(arg.is_lasting for arg in args):
+    if not op.is_lasting or not all(map(_IS_LASTING, args)):
         return _tried(op, args, params)
-    key = (
-        op,
-        *[arg.key for arg in args],
-        *[name.encode() + content(p) for name, p in params.items()],
-    )
+    key = (op, *map(_KEY, args), *params, *map(content, params.values()))
     return MEMO.recall(key, lambda: _tried(op, args, params), lambda _: sum(map(weight, args)))
 
 

@@ -60,11 +60,18 @@ def _fill_vector(kind: str, rng: np.random.Generator, values: Array) -> None:
         values[-1] = rng.standard_normal()
 
 
+def _random_words(rng: np.random.Generator, count: int) -> Array:
+    if type(rng.bit_generator) is np.random.SFC64:
+        # The same words, sooner. Some other generators' raw words have only 32 bits.
+        return rng.bit_generator.random_raw(count)
+    return rng.integers(2**64, size=count, dtype=np.uint64)
+
+
 def _random_cells(
     rng: np.random.Generator, radius: Array, angle: Array, angle_bits: int = 31
 ) -> None:
     """Uniforms on (0, 2^32) and on (-2^31, 2^31), from 64 random bits for each pair."""
-    words = rng.integers(2**64, size=len(radius), dtype=np.uint64).view(np.uint32)
+    words = _random_words(rng, len(radius)).view(np.uint32)
     coarse, turns = words[: len(radius)], words[len(radius) :]
     # The middles of the cells keep both the radius and the sine off 0.
     if angle_bits < 31:

@@ -157,6 +157,8 @@ def test_the_rarest_radii_reach_past_the_grain_of_their_words():
     class Lowest:
         random = np.random.default_rng(1).random
 
+        bit_generator = None
+
         def integers(self, high, size, dtype):
             return np.zeros(size, dtype)
 

@@ -13,6 +13,8 @@ from tests.support import FALSE_ALARM
 class Words:
     """Stands in for a generator, to reach the cells at the edges."""
 
+    bit_generator = None
+
     def __init__(self, radii, angles):
         self.words = np.concatenate(np.broadcast_arrays(radii, angles)).astype(np.uint32)
 
@@ -52,3 +54,10 @@ def test_the_quantile_is_close_everywhere_and_unbiased():
     even = (np.arange(2**20) + 0.5) / 2**20
     to_normal(values := even.copy())
     assert abs(np.mean(values**2 - special.ndtri(even) ** 2)) < 1e-10
+
+
+@pytest.mark.parametrize("kind", [np.random.SFC64, np.random.MT19937])
+def test_the_words_are_the_generators_own_64_bit_integers(kind):
+    ours, theirs = (np.random.Generator(kind(1)) for _ in range(2))
+    words = theirs.integers(2**64, size=99, dtype=np.uint64)
+    assert np.array_equal(base_noise._random_words(ours, 99), words)

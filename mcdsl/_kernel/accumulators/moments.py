@@ -110,12 +110,19 @@ def measure(
         if powers is not None:
             return Moments(count, mean, comoment, low, high, powers, np.zeros((len(powers), 0)))
     squares = _squared_residuals(rows, coefficients, columns, overwrite=True)
-    powers = _powers(squares)
-    kept = min(TAIL_SIZE, rows.shape[1]) if keep_tail else 0
-    if kept:
-        squares.partition(-kept, axis=1)
-    largest = np.sort(squares[:, rows.shape[1] - kept :])
-    return Moments(count, mean, comoment, low, high, powers, largest, left_out)
+    largest = np.array([_tail(row) if keep_tail else () for row in squares])
+    return Moments(count, mean, comoment, low, high, _powers(squares), largest, left_out)
+
+
+def _tail(values: Array) -> Array:
+    """The largest values, in rising order. `np.partition` crawls through the ties of a payoff."""
+    sets = 2 * TAIL_SIZE
+    if len(values) >= 4 * sets:
+        peaks = values[: len(values) // sets * sets].reshape(-1, sets).max(axis=0)
+        # A whole tail of values is at least this large, since each set has a peak of its own.
+        floor = np.sort(peaks)[-TAIL_SIZE]
+        values = np.append(np.full(TAIL_SIZE, floor), values[~(values <= floor)])
+    return np.sort(values)[-TAIL_SIZE:]
 
 
 def _group_sums(rows: Array, count: Array) -> Array:

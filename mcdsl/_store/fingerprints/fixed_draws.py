@@ -1,5 +1,6 @@
 """Probing a target at fixed draws, which depend on neither the seed nor the streams."""
 
+import functools
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -18,7 +19,7 @@ _ALWAYS = ((1, 11, 6), (3, 21, 6))
 _IF_AFFORDABLE = ((2, 67, 6), (4, 101, 6))
 _FAR = (8, 67, 24)
 _DENSE = ((1, 4099, 8), (3, 4099, 12), (6, 2053, 24), (12, 1031, 36))
-_MOST_VALUES = 2**18
+_MOST_VALUES, _MOST_KEPT_VALUES = 2**18, 2**13
 _FEWEST_DRAWS = 5
 _EDGES, _SECTIONS, _ROUNDS = 4, 8, 7
 _OFF_THE_PLATEAU = 1e-6
@@ -32,8 +33,14 @@ Batch = tuple[int, int, int]
 
 def fixed_normals(batch: Batch, shapes: Sequence[Shape]) -> Array:
     """A row for each draw. In every other row the coordinates move together."""
-    spread, draws, farthest = batch
     width = sum(map(math.prod, shapes))
+    if width * batch[1] <= _MOST_KEPT_VALUES:
+        return _kept_normals(batch, width).copy()
+    return _normals(batch, width)
+
+
+def _normals(batch: Batch, width: int) -> Array:
+    spread, draws, farthest = batch
     draws = max(_FEWEST_DRAWS, min(draws, _MOST_VALUES // max(width, 1)))
     # numpy promises never to change what this generator gives.
     generator: Any = np.random.RandomState(batch)
@@ -41,6 +48,10 @@ def fixed_normals(batch: Batch, shapes: Sequence[Shape]) -> Array:
     own, common = normals[:, 1:], normals[:, :1]
     own[1::2] += (spread - 1) * common[1::2]
     return np.clip(own, -farthest, farthest)
+
+
+# Seeding that generator takes longer than all else in a small batch.
+_kept_normals = functools.lru_cache(maxsize=32)(_normals)
 
 
 def sketch_of_draws(draws: Array) -> Sketch:
