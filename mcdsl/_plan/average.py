@@ -37,7 +37,7 @@ class Average:
 
     @property
     def evaluations_per_unit(self) -> int:
-        return len(self.unit.sampling.images)
+        return self.unit.sampling.evaluations
 
     def kernel(self, term: int = 0) -> Kernel:
         return self._kernel

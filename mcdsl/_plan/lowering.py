@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from attrs import evolve, field, frozen
+from attrs import field, frozen
 
 from mcdsl._estimate.readout.subject import Control, Subject
 from mcdsl._graph.backends.numpy_code import generate
@@ -22,7 +22,7 @@ from mcdsl._laws.probes import fixed_rng
 from mcdsl._limits import check_limit
 from mcdsl._plan.plan import Plan, require_real
 from mcdsl._plan.safeguards import safeguards
-from mcdsl._plan.sampling import Combination, Image, Sampling
+from mcdsl._plan.sampling import Image, Sampling
 from mcdsl._plan.watch import ImageValues, Watch
 from mcdsl._types import Array
 
@@ -92,11 +92,15 @@ def unit_of(plan: Plan) -> Unit:
     sampling = plan.sampling.finished()
     controls = tuple(sorted(plan.controls, key=lambda control: control.fitting == "fixed"))
     images = _image_values(plan, sampling, controls)
-    combined = _combined(images, sampling.combination)
-    outputs = _averaged([[_weighted(y, each.weight) for y in each.outputs] for each in combined])
+    outputs = _averaged(
+        [
+            [_weighted(y, each.weight) for y in _less_excess(each.outputs, image, sampling)]
+            for each, image in zip(images, sampling.images, strict=True)
+        ]
+    )
     controlled = _averaged([[_weighted(c, each.weight) for c in each.controls] for each in images])
     results = _less_offsets(outputs, controlled, controls)
-    plain = [_root_weighted(node, sampling.images[0]) for node in combined[0].outputs]
+    plain = [_root_weighted(node, sampling.images[0]) for node in images[0].outputs]
 
     parts = [ColumnGroup("y", plan.label, node) for node in results]
     parts += [
@@ -116,9 +120,9 @@ def unit_of(plan: Plan) -> Unit:
 
 def _image_values(plan: Plan, sampling: Sampling, controls: Sequence[Control]) -> list[ImageValues]:
     require_real(plan.integrand, plan.label)
-    roots = [*plan.integrand.nodes, *(control.node for control in controls)]
+    roots = [*plan.averaged.nodes, *(control.node for control in controls)]
     functions = [_columns(node) for node in (as_written(roots) if error_modes() else roots)]
-    count, values = len(plan.integrand.nodes), []
+    count, values = len(plan.averaged.nodes), []
     for image in sampling.images:
         nodes = substitute(functions, image.draws)
         weight = None if image.log_weight is None else build(np.square, _root_weight(image))
@@ -126,22 +130,11 @@ def _image_values(plan: Plan, sampling: Sampling, controls: Sequence[Control]) -
     return values
 
 
-def _combined(
-    images: Sequence[ImageValues], combination: Combination | None
-) -> Sequence[ImageValues]:
-    if combination is None:
-        return images
-    runs = [images[at : at + combination.size] for at in range(0, len(images), combination.size)]
-    return [
-        evolve(
-            run[0],
-            outputs=[
-                as_float(build(combination.formula, *nodes))
-                for nodes in zip(*(image.outputs for image in run), strict=True)
-            ],
-        )
-        for run in runs
-    ]
+def _less_excess(outputs: Sequence[Node], image: Image, sampling: Sampling) -> Sequence[Node]:
+    if sampling.combination is None or not sampling.combination.excess:
+        return outputs
+    excess = substitute(sampling.combination.excess, image.draws)
+    return [build(operator.sub, *pair) for pair in zip(outputs, excess, strict=True)]
 
 
 def _averaged(per_image: Sequence[Sequence[Node]]) -> list[Node]:
@@ -208,7 +201,7 @@ def subject_of(plan: Plan, unit: Unit) -> Subject:
         label=plan.label,
         layout=plan.layout,
         laws=plan.inputs.laws,
-        integrand=tuple(plan.integrand.nodes),
+        integrand=tuple(plan.averaged.nodes),
         controls=plan.controls,
         stored=unit.controls,
         points=plan.points,
@@ -216,6 +209,7 @@ def subject_of(plan: Plan, unit: Unit) -> Subject:
         parts=tuple(part.node for part in unit.parts),
         feeds={feed.leaf: feed.supply for feed in unit.sampling.feeds},
         images=tuple(image.draws for image in unit.sampling.images),
+        evaluations=unit.sampling.evaluations,
         weighted=unit.sampling.weighted,
         averaged=unit.sampling.combination is None,
         cost=unit.cost,
@@ -235,6 +229,7 @@ def lower(plan: Plan, unit: Unit) -> Kernel:
         (("mirrored " * bool(place) + f"{place} " * (place > 1)) + name.params["name"], node)
         for place, image in enumerate(unit.sampling.images)
         for name, node in image.draws.items()
+        if name.params["role"] != "noise"
     ]
     outputs = [(part.name, part.node) for part in unit.parts]
     gauged = [(watch.gauge.name, node) for watch, nodes in unit.watched.items() for node in nodes]
@@ -262,7 +257,7 @@ def lower(plan: Plan, unit: Unit) -> Kernel:
             unit.cost,
             unit.samplers_cost,
             unit.moments_cost,
-            [image.draws for image in unit.sampling.images],
+            unit.sampling.evaluated_draws(),
         ),
     )
 
@@ -282,9 +277,14 @@ def _scales(plan: Plan, unit: Unit) -> Array | None:
     if unit.sampling.weighted:
         table = unit.evaluate(unit.sampling.probe(fixed_rng(2), _SCALE_PROBES))
     else:
-        probes = [*plan.integrand.probes, *(control.probes for control in unit.controls)]
-        probes += plan.integrand.probes if unit.columns.plain.start else ()
+        probes = [*plan.averaged.probes, *(control.probes for control in unit.controls)]
+        probes += plan.averaged.probes if unit.columns.plain.start else ()
         table = np.column_stack([each.reshape(len(each), -1) for each in probes])
+    return scales_for(table)
+
+
+def scales_for(table: Array) -> Array | None:
+    """A power of two for each column of a table of probes, unless all would be 1."""
     sizes = np.nan_to_num(np.abs(table.astype(float)), posinf=0)
     largest = sizes.max(axis=0)
     exponents = np.round(np.frexp(largest)[1] / _SCALE_STEP).clip(-3, 3) * _SCALE_STEP

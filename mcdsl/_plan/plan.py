@@ -60,13 +60,17 @@ class Plan:
     lost: Mapping[str, str] = field(factory=dict)
 
     @property
+    def averaged(self) -> Values:
+        """What the units average: the integrand, or a combination of its evaluations."""
+        combination = self.sampling.combination
+        return self.integrand if combination is None else combination.values
+
+    @property
     def layout(self) -> Layout:
-        """The layout of the outputs, which are checked to be real numbers."""
-        require_real(self.integrand, self.label)
-        names = self.integrand.names
-        layout = Layout(
-            names and tuple(map(str, names)), tuple(n.shape for n in self.integrand.nodes)
-        )
+        """The layout of what is averaged, which is checked to be real numbers."""
+        require_real(self.averaged, self.label)
+        names, nodes = self.averaged.names, self.averaged.nodes
+        layout = Layout(names and tuple(map(str, names)), tuple(node.shape for node in nodes))
         check_limit(
             "outputs", layout.size, self.label, "Reduce each draw to fewer numbers in a Map."
         )

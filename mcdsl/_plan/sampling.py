@@ -9,11 +9,11 @@ from mcdsl._errors import PipelineError
 from mcdsl._graph.blocks import allocate
 from mcdsl._graph.node import Node, leaf, substitute
 from mcdsl._graph.ops import make
-from mcdsl._graph.tracing.capture import formula
+from mcdsl._graph.tracing.capture import Values, formula
 from mcdsl._kernel.random_draws import Supply, fill_at_random
 from mcdsl._laws.base import Law, Noise, normal_to_uniform
 from mcdsl._laws.probes import fixed_rng
-from mcdsl._types import Array, Function, Shape
+from mcdsl._types import Array, Shape
 
 Normals = Callable[[Shape], Array]
 
@@ -42,16 +42,19 @@ class Image:
 
 @frozen(eq=False)
 class Combination:
-    """Joins each run of `size` images into one value, as a difference or a product does.
+    """What an image gives in place of the integrand, where that takes several evaluations of it.
 
-    The images of a run share one weight, and each has the inputs' law.
+    Its graphs are over the keys of an image's draws, which may hold further, independent draws.
 
     Attributes:
-        formula: traceable numpy code of the images' outputs, which gives outputs of their shape.
+        evaluations: for each evaluation, the draw of each input.
+        values: what is made of those evaluations.
+        excess: for each of `values`, if for any, a graph of mean 0 that is subtracted from it.
     """
 
-    size: int
-    formula: Function
+    evaluations: tuple[Mapping[Node, Node], ...]
+    values: Values
+    excess: tuple[Node, ...] = ()
 
 
 @frozen(eq=False)
@@ -59,7 +62,7 @@ class Sampling:
     """A unit is the average of its images: one draw, or a draw and its mirror images.
 
     Attributes:
-        combination: what is made of the images before they are averaged.
+        combination: what each image gives, if not the integrand itself.
         leading: the direction that matters most, where that is known, as a column of weights
             for each feed of normal noise.
         missed: draws of the original law that the sampling can never produce.
@@ -80,6 +83,22 @@ class Sampling:
     @property
     def weighted(self) -> bool:
         return self.images[0].log_weight is not None
+
+    @property
+    def evaluations(self) -> int:
+        """How often a unit evaluates the integrand."""
+        return len(self.images) * (len(self.combination.evaluations) if self.combination else 1)
+
+    def evaluated_draws(self) -> list[Mapping[Node, Node]]:
+        """For each evaluation within a unit, each input's draw as a graph over the feeds."""
+        if self.combination is None:
+            return [image.draws for image in self.images]
+        each_one, draws = self.combination.evaluations, list[Mapping[Node, Node]]()
+        distinct = list({node: None for each in each_one for node in each.values()})
+        for image in self.images:
+            drawn = dict(zip(distinct, substitute(distinct, image.draws), strict=True))
+            draws += [{name: drawn[node] for name, node in each.items()} for each in each_one]
+        return draws
 
     def substitute(self, replacements: Mapping[Node, Node]) -> "Sampling":
         return evolve(self, images=tuple(image.substitute(replacements) for image in self.images))

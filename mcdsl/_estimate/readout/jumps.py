@@ -77,6 +77,9 @@ def _is_worth_a_search(subject: Subject, matters: bool) -> bool:
     placed = subject.points.replicated or subject.points.cut is not None
     if not placed or subject.is_pilot or subject.width > _MOST_COORDINATES:
         return False
+    # A combination multiplies a jump by what other coordinates decide, which shows its error.
+    if not subject.averaged:
+        return False
     if not all(isinstance(supply, Noise) for supply in subject.feeds.values()):
         return False
     jumpy = any(map(is_discontinuous, ordered_with_steps(subject.parts)))

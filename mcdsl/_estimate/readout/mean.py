@@ -115,7 +115,7 @@ class _Readout:
             carriers=np.where(flat, np.inf, tails.carriers(self.moments)),
             tail=np.where(flat, 0, tails.tail_index(self.moments)),
             rate=np.where(below + above > 0, 1, subject.points.rate),
-            evaluations=units * len(subject.images),
+            evaluations=units * subject.evaluations,
             units=units,
             weighted=subject.weighted,
             **self._bounded(),

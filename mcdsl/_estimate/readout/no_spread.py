@@ -74,7 +74,8 @@ def _reach(
     if not doubtful.any():
         return below, above
     laws = subject.laws.values()
-    if laws and (table := far_columns(subject)) is not None:
+    # The far units of a combination would take many calls, which n does not count.
+    if laws and subject.averaged and (table := far_columns(subject)) is not None:
         gaps = controlled.residuals(table, value)
         gaps[~(np.abs(gaps) > _ROUNDING * _sizes(subject, controlled, table, value))] = 0
         below, above = _typical(-gaps), _typical(gaps)

@@ -56,8 +56,9 @@ class Subject:
         controls: in the order in which they were written. `stored` is that of their columns.
         parts: the columns, as graphs over the feeds.
         feeds: the leaves that the points fill, and what with.
-        images: for each evaluation within a unit, each input's draw as a graph over the feeds.
-        averaged: whether a unit is the mean of its images, and not some other combination.
+        images: for each image within a unit, each input's draw as a graph over the feeds.
+        evaluations: how often a unit evaluates the integrand.
+        averaged: whether an image gives the integrand, and not a combination of evaluations.
         cost: rough nanoseconds for one unit.
         probe: gives values for the feeds from a generator, a count and a source of normals.
         plain_std: gives plain Monte Carlo's spread from the mean, where the integrand was replaced.
@@ -77,6 +78,7 @@ class Subject:
     parts: tuple[Node, ...]
     feeds: Mapping[Node, Supply]
     images: tuple[Mapping[Node, Node], ...]
+    evaluations: int
     weighted: bool
     averaged: bool
     cost: float
@@ -109,7 +111,7 @@ class Subject:
     @property
     def indicators(self) -> Array:
         """For each output, whether it is true or false on each draw."""
-        return self.where(lambda node: self.averaged and node.dtype == bool)
+        return self.where(lambda node: node.dtype == bool)
 
     def where(self, holds: Callable[[Node], bool]) -> Array:
         """For each output, whether something holds of the node that it is part of."""

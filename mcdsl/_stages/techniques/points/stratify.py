@@ -127,7 +127,7 @@ def normalised(probabilities: Array, label: str) -> Array:
 
 
 def _default_count(plan: Plan, context: Context) -> int:
-    units = context.left // len(plan.sampling.images)
+    units = context.left // plan.sampling.evaluations
     if context.goal.has_tolerance:
         units //= 16
     # Wide draws make short blocks, which many strata would cut into crumbs.
@@ -140,7 +140,7 @@ def _default_count(plan: Plan, context: Context) -> int:
 
 def _neyman_shares(plan: Plan, strata: "Strata", context: Context) -> list[float]:
     probabilities = strata.probabilities
-    wanted = _PILOT_UNITS_IN_A_STRATUM * strata.groups * len(plan.sampling.images)
+    wanted = _PILOT_UNITS_IN_A_STRATUM * strata.groups * plan.sampling.evaluations
     evaluations = min(max(wanted, min(context.budget // 50, 2**17)), context.budget // 4)
     even = evolve(strata, shares=np.ones(strata.groups))
     term, tally = context.pilot(plan.changed(points=even), evaluations, "neyman")
