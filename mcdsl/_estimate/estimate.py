@@ -7,23 +7,20 @@ from typing import Any
 import numpy as np
 from attrs import evolve, field, frozen
 
-from mcdsl._errors import ArgumentError, Note, ReliabilityWarning, inert, suggest
+from mcdsl._errors import ArgumentError, Note, ReliabilityWarning, inert
+from mcdsl._estimate.display.frame import estimate_frame, side_by_side
 from mcdsl._estimate.display.html import estimate_html
 from mcdsl._estimate.display.legible import legible
+from mcdsl._estimate.display.table import text_table
 from mcdsl._estimate.display.text import Text, describe, mean_line
 from mcdsl._estimate.doubts import doubts, variance_ratio
 from mcdsl._estimate.history import History
 from mcdsl._estimate.intervals import interval
+from mcdsl._estimate.picking import picked
 from mcdsl._estimate.summary import FittedControl, Layout, Summary
 from mcdsl._types import Array
 
 _MOST_PRINTED_OUTPUTS = 20
-
-
-class UnknownOutputError(ArgumentError, KeyError, IndexError):
-    """An estimate has no such output."""
-
-    __str__ = ArgumentError.__str__
 
 
 @frozen(eq=False, repr=False, kw_only=True)
@@ -31,7 +28,8 @@ class Estimate:
     """A Monte Carlo estimate with its error.
 
     Its numbers are floats for one output and arrays for several. `estimate["name"]` or
-    `estimate[0]` is the estimate of one output.
+    `estimate[0]` is the estimate of one output, and `estimate["first"]["load"]` that of a labelled
+    entry within it.
 
     Attributes:
         seed: repeats the run.
@@ -141,6 +139,10 @@ class Estimate:
         means = [mean_line(control.name, control.mean) for control in self.controls]
         return Text("\n".join([*self._steps, *means, "", repr(self)]))
 
+    def to_pandas(self) -> Any:
+        """A pandas frame with a row for each output: value, stderr, low and high at `level`."""
+        return estimate_frame(self)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this estimate to a JSON file, for `load`. A file there is replaced whole."""
         from mcdsl._store.encoding import save
@@ -148,24 +150,9 @@ class Estimate:
         save(self, path)
 
     def __getitem__(self, key: Any) -> "Estimate":
-        names = self._layout.names or ()
-        if isinstance(key, str):
-            if key not in names:
-                raise UnknownOutputError(f"There is no output {key!r}. {suggest(key, names)}")
-            positions = self._layout.positions(names.index(key))
-        else:
-            try:
-                positions = np.asarray(
-                    np.arange(self._layout.size).reshape(self._layout.shape)[key]
-                )
-            except IndexError as error:
-                raise UnknownOutputError(f"There is no output {key!r}: {error}.") from None
-        return evolve(
-            self,
-            summary=self._summary.pick(positions.ravel()),
-            layout=Layout(None, (positions.shape,)),
-            history=self._history.pick(positions.ravel()),
-        )
+        positions, layout = picked(self._layout, key)
+        summary, history = self._summary.pick(positions), self._history.pick(positions)
+        return evolve(self, summary=summary, layout=layout, history=history)
 
     def __float__(self) -> float:
         return float(self.value)
@@ -179,7 +166,9 @@ class Estimate:
     def __repr__(self) -> str:
         results = describe(self._summary, self.level)
         footing = f"({100 * self.level:.10g}%, n = {self.n:,})"
-        if self._layout.shape:
+        if table := side_by_side(self._layout, results):
+            lines = [text_table(*table, left=len(table[0])), footing]
+        elif self._layout.shape:
             labels = [legible(label) for label in self._layout.labels()]
             width = max(map(len, labels))
             lines = [

@@ -1,5 +1,6 @@
 """The numbers from which every interval and warning of an estimate follows."""
 
+import itertools
 import math
 from typing import Any, Self
 
@@ -10,6 +11,9 @@ from attrs import frozen
 from mcdsl._expectation import Expectation
 from mcdsl._types import Array, Shape
 
+Ticks = tuple[tuple[str, ...] | None, ...]
+"""For each axis of a part, a label for each place along it, or None where they go by number."""
+
 
 @frozen
 class Layout:
@@ -17,6 +21,7 @@ class Layout:
 
     names: tuple[str, ...] | None
     shapes: tuple[Shape, ...]
+    ticks: tuple[Ticks, ...] | None = None
 
     @property
     def size(self) -> int:
@@ -32,13 +37,27 @@ class Layout:
         start = sum(math.prod(shape) for shape in self.shapes[:part])
         return start + np.arange(math.prod(self.shapes[part])).reshape(self.shapes[part])
 
+    def ticks_of(self, part: int) -> Ticks:
+        return self.ticks[part] if self.ticks else (None,) * len(self.shapes[part])
+
+    @property
+    def shared_ticks(self) -> Ticks | None:
+        """The labels of several named parts, if they all have the same."""
+        alike = self.ticks and len(set(self.ticks)) == len(set(self.shapes)) == 1
+        return self.ticks_of(0) if alike and len(self.names or ()) > 1 else None
+
+    def places(self, part: int) -> list[tuple[str | int, ...]]:
+        """For each value of one part, its label or its number along each axis."""
+        axes = zip(self.ticks_of(part), self.shapes[part], strict=True)
+        return list(itertools.product(*(labels or range(length) for labels, length in axes)))
+
     def labels(self) -> list[str]:
         """A name for each flat output; empty for a lone number."""
-        parts = zip(self.names, self.shapes, strict=True) if self.names else [("", self.shape)]
+        whole = self if self.names or len(self.shapes) == 1 else Layout(None, (self.shape,))
         return [
-            name + (str(list(index)) if index else "")
-            for name, shape in parts
-            for index in np.ndindex(shape)
+            name + (f"[{', '.join(map(str, place))}]" if place else "")
+            for part, name in enumerate(self.names or [""])
+            for place in whole.places(part)
         ]
 
     def shaped(self, flat: Array) -> Any:

@@ -11,12 +11,12 @@ from mcdsl._errors import Note
 from mcdsl._estimate.estimate import Estimate
 from mcdsl._estimate.history import History, Look, Part, SavedAccount, State
 from mcdsl._estimate.pooling import pool
-from mcdsl._estimate.summary import FittedControl, Layout, Summary
+from mcdsl._estimate.summary import FittedControl, Layout, Summary, Ticks
 from mcdsl._expectation import Expectation
 from mcdsl._kernel.accumulators.base import Sums
 from mcdsl._store.files import damaged, read_document
 from mcdsl._store.fingerprints.marks import Fingerprint, Sketch
-from mcdsl._types import Array
+from mcdsl._types import Array, Shape
 
 _T = TypeVar("_T")
 _NOT_FINITE = ("inf", "-inf", "nan")
@@ -186,9 +186,25 @@ def _state(given: Any, outputs: int) -> State:
     )
 
 
-def _estimate(body: dict[str, Any]) -> Estimate:
+def _ticks(given: Any, shape: Shape) -> Ticks:
+    ticks = tuple(None if labels is None else _texts(labels) for labels in _a(list, given))
+    if any(each is not None and len(each) != n for each, n in zip(ticks, shape, strict=True)):
+        raise ValueError("the labels do not fit the outputs")
+    return ticks
+
+
+def _layout(body: dict[str, Any]) -> Layout:
     names = None if body["names"] is None else _texts(body["names"])
-    layout = Layout(names, tuple(_counts(shape) for shape in body["shapes"]))
+    shapes = tuple(_counts(shape) for shape in body["shapes"])
+    if "ticks" not in body:
+        return Layout(names, shapes)
+    parts = zip(_a(list, body["ticks"]), shapes, strict=True)
+    return Layout(names, shapes, tuple(_ticks(*part) for part in parts))
+
+
+def _estimate(body: dict[str, Any]) -> Estimate:
+    layout = _layout(body)
+    names = layout.names
     parts = tuple(_part(each, layout.size) for each in body["parts"])
     if not parts or not layout.shapes or len(names or layout.shapes) != len(layout.shapes):
         raise ValueError("it holds no result for some output")

@@ -36,6 +36,7 @@ def encode(estimate: Estimate) -> dict[str, Any]:
         "plan": estimate.plan,
         "names": layout.names,
         "shapes": layout.shapes,
+        **({"ticks": layout.ticks} if layout.ticks else {}),
         "controls": [_control(each) for each in estimate.controls],
         "notes": _notes(estimate._notes),
         "steps": estimate._steps,

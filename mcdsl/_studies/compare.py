@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 from attrs import frozen
 
-from mcdsl._errors import ArgumentError, McdslError, MissingExtraError, Note, suggest
+from mcdsl._errors import ArgumentError, McdslError, Note, suggest
+from mcdsl._estimate.display.frame import import_pandas
 from mcdsl._estimate.display.html import notes_html, ratio_text
 from mcdsl._estimate.display.legible import legible
 from mcdsl._estimate.display.table import html_table, markdown_table, markdown_text, text_table
 from mcdsl._estimate.display.text import describe
 from mcdsl._estimate.doubts import variance_ratio
-from mcdsl._estimate.estimate import Estimate, UnknownOutputError
+from mcdsl._estimate.estimate import Estimate
+from mcdsl._estimate.picking import UnknownOutputError
 from mcdsl._kernel.kernel import Worker
 from mcdsl._kernel.streams import Stream
 from mcdsl._pipeline.pipeline import Composable
@@ -96,11 +98,7 @@ class Comparison(Mapping[str, Row]):
 
     def to_pandas(self) -> Any:
         """A pandas frame with a row for each pipeline."""
-        try:
-            import pandas
-        except ImportError as error:
-            raise MissingExtraError("This needs pandas. Run: pip install pandas") from error
-        return pandas.DataFrame.from_dict(self.to_dict(), orient="index")
+        return import_pandas().DataFrame.from_dict(self.to_dict(), orient="index")
 
     def to_markdown(self) -> str:
         """The table in Markdown, with any warnings under it."""

@@ -6,22 +6,24 @@ from typing import Any
 
 import numpy as np
 
+from mcdsl._estimate.display.frame import shortened, side_by_side
 from mcdsl._estimate.display.table import html_table, html_text
 from mcdsl._estimate.display.text import describe
 
-_MOST_ROWS = 60
 _LONGEST_FORMULA = 1500
 
 
 def estimate_html(estimate: Any) -> str:
     results = describe(estimate._summary, estimate.level)
     ratios = [ratio_text(each) for each in np.ravel(estimate.variance_ratio)]
-    header = ["output", f"estimate ({100 * estimate.level:.10g}%)", "variance ratio"]
+    level = f"({100 * estimate.level:.10g}%)"
+    header = ["output", f"estimate {level}", "variance ratio"]
     rows = [list(row) for row in zip(estimate._layout.labels(), results, ratios, strict=True)]
-    if len(rows) > _MOST_ROWS:
-        rows[_MOST_ROWS // 2 : -_MOST_ROWS // 2] = [["..."] * 3]
     first = 0 if estimate._layout.shape else 1
-    parts = [html_table(header[first:], [row[first:] for row in rows])]
+    header, rows = header[first:], shortened([row[first:] for row in rows])
+    if table := side_by_side(estimate._layout, results):
+        header, rows = [name and f"{name} {level}" for name in table[0]], table[1]
+    parts = [html_table(header, rows)]
     spent = f"n = {estimate.n:,}, seed {estimate.seed}, {estimate.seconds:.3g} s; {estimate.plan}"
     parts.append(f"<div><small>{html_text(spent)}</small></div>")
     parts += [_control_html(control) for control in estimate.controls]
