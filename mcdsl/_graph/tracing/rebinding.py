@@ -4,11 +4,12 @@ The twin runs the same code on a view of the same globals. No module and no func
 so nothing differs for another thread.
 """
 
+import builtins
 import dis
 import functools
 import itertools
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -19,16 +20,17 @@ from mcdsl._graph.tracing.state import Imitation, current_trace
 from mcdsl._graph.tracing.substitutes import NORMAL_METHODS, SUBSTITUTES, as_table, normal
 from mcdsl._types import Function
 
-_MODULES = ("numpy", "scipy", "scipy.stats")
+_MODULES = ("numpy", "scipy", "scipy.stats", "math")
 _BY_ID = {id(real): substitute for real, substitute in SUBSTITUTES.items()}
 _INTROSPECTION = frozenset({"globals", "eval", "exec", "id"})
 _MUTATORS = frozenset({"append", "extend", "add", "update", "setdefault", "put", "write"})
 
 
 class Rebinding:
-    """Makes the twins for one tracing."""
+    """Makes the twins for one tracing. `extra` substitutes come first, and may be of built-ins."""
 
-    def __init__(self) -> None:
+    def __init__(self, extra: Mapping[Any, Function] | None = None) -> None:
+        self._extra = {id(real): substitute for real, substitute in (extra or {}).items()}
         self._twins: dict[FunctionType, FunctionType] = {}
 
     def of_callable(self, function: Any) -> Any:
@@ -38,8 +40,8 @@ class Rebinding:
 
     def __call__(self, thing: Any) -> Any:
         kind = type(thing)
-        if id(thing) in _BY_ID:
-            return _Substituted(thing, self, _BY_ID[id(thing)])
+        if substitute := self._extra.get(id(thing)) or _BY_ID.get(id(thing)):
+            return _Substituted(thing, self, substitute)
         if kind is FunctionType:
             has_twin = _can_have_twin(thing.__code__)
             return (
@@ -85,7 +87,10 @@ class _Globals(dict[str, Any]):
         self._real, self._rebinding = real, rebinding
 
     def __missing__(self, name: str) -> Any:
-        found = self._real[name]
+        is_builtin = name not in self._real
+        found = vars(builtins)[name] if is_builtin else self._real[name]
+        if is_builtin and id(found) not in self._rebinding._extra:
+            return found
         return found if current_trace.get() is None else self._rebinding(found)
 
     def get(self, name: str, default: Any = None) -> Any:

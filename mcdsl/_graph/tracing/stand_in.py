@@ -14,7 +14,7 @@ from mcdsl._graph.tracing.error_modes import heeds_errors
 from mcdsl._graph.tracing.frames import author
 from mcdsl._graph.tracing.memory import Memory
 from mcdsl._graph.tracing.pooled import Pooled
-from mcdsl._graph.tracing.selection import Masked, chosen, picked
+from mcdsl._graph.tracing.selection import Masked, chosen, in_range, picked
 from mcdsl._graph.tracing.state import (
     LIBRARY_DRAWS,
     AcrossDrawsError,
@@ -251,6 +251,10 @@ class Traced(StandIn, NDArrayOperatorsMixin):
             if mask.ndim == 1 and all(type(part) in (int, np.int64, slice) for part in rest):
                 return self[:, *rest]
         raise UntraceableError("it indexes by values of the draw")
+
+    def look_up(self, table: Array) -> "Traced":
+        """`table[self]`, for a constant table."""
+        return Traced(make("lookup", in_range(self, len(table)).node, constant(table)))
 
     def astype(self, dtype: Any, copy: bool = True) -> "Traced":
         _require_errors_ignored(np.astype)

@@ -9,9 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mcdsl._graph.node import constant
-from mcdsl._graph.ops import make
-from mcdsl._graph.tracing.selection import Masked, in_range
+from mcdsl._graph.tracing.selection import Masked
 from mcdsl._graph.tracing.stand_in import Traced, filled
 from mcdsl._graph.tracing.state import Imitation, StandIn, UntraceableError, active_trace
 from mcdsl._graph.tracing.transposed import Transposed
@@ -25,9 +23,7 @@ class Table(Imitation, np.ndarray[Any, Any]):
 
     def __getitem__(self, key: Any) -> Any:
         table = self.view(np.ndarray)
-        if not isinstance(key, Traced):
-            return table[key]
-        return Traced(make("lookup", in_range(key, len(table)).node, constant(table)))
+        return key.look_up(table) if hasattr(type(key), "look_up") else table[key]
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return array[()] if return_scalar else array.view(np.ndarray)
