@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mcdsl._types import Array, Shape
+from mcdsl._types import Array, Function, Shape
 
 _FEWEST_DRAWS_FOR_ROWS = 128
 
@@ -92,3 +92,8 @@ def concatenate(*parts: Array, axis: int, out: Array | None = None) -> Array:
 def item(results: tuple[Array, ...], position: int) -> Array:
     """One result of an opaque function that gives several."""
     return results[position]
+
+
+def carry_on(progress: Function, *stretches: Any, out: Array) -> None:
+    """Take an operation along paths, which knows how far it has come, through some more steps."""
+    progress(*stretches, out=out)

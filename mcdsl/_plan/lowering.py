@@ -10,6 +10,7 @@ from attrs import field, frozen
 
 from mcdsl._estimate.readout.subject import Control, Subject
 from mcdsl._graph.backends.numpy_code import generate
+from mcdsl._graph.backends.numpy_stretches import generate_in_stretches
 from mcdsl._graph.backends.protocol import Routine
 from mcdsl._graph.node import Node, cost, evaluate, has_opaque, ordered, substitute
 from mcdsl._graph.ops import as_float, flat
@@ -235,7 +236,7 @@ def lower(plan: Plan, unit: Unit) -> Kernel:
     gauged = [(watch.gauge.name, node) for watch, nodes in unit.watched.items() for node in nodes]
     routine = Routine("kernel", inputs, outputs + gauged).optimised()
     return Kernel(
-        program=generate(routine),
+        program=generate_in_stretches(routine),
         inputs=tuple((node.shape, node.dtype) for node in inputs),
         supplies=tuple(feed.supply for feed in feeds),
         points=plan.points,

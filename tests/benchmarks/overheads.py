@@ -17,8 +17,9 @@ from pathlib import Path
 import numpy as np
 
 SHORT = 10_000
-LONG = {"four-stage call": 2**23, "Asian call": 2**17, "Asian call, Sobol": 2**17, "SDE": 2**16}
-REPEATS = {"short": 9, "long": 5}
+LONG = {"four-stage call": 2**23, "Asian call": 2**18, "Asian call, Sobol": 2**17, "SDE": 2**17}
+LONG |= {"Heston": 2**17, "given proposal": 2**21, "strata": 2**23}
+REPEATS = {"short": 9, "long": 7}
 
 
 def terminal(z):
@@ -59,6 +60,7 @@ def pipelines():
     tail = m.Sample(m.Normal(size=10)) >> m.Map(lambda z: z.sum(axis=-1) > 15)
     euler = m.SDE(lambda t, x: 0.05 * x, lambda t, x: 0.2 * x, 100.0, T=1, steps=252)
     seasonal = m.SDE(seasonal_drift, lambda t, x: 0.2 * x, 100.0, T=1, steps=8)
+    heston = m.Heston(100, -0.01, v0=0.04, kappa=4, theta=0.25, xi=1, rho=-0.5, T=1, steps=32)
     circle = m.Sample(m.Uniform()) >> m.Map(lambda u: 4 * np.sqrt(1 - u**2))
     inputs = m.Sample(load=m.Weibull(2, 2), wear=m.Uniform(), strength=m.LogNormal(1.5, 0.1))
     return {
@@ -72,6 +74,7 @@ def pipelines():
         "Asian call": asian,
         "Asian call, Sobol": asian >> m.Sobol(),
         "SDE": m.Sample(euler) >> m.Map(lambda x: x.max(axis=-1)),
+        "Heston": m.Sample(heston) >> m.Map(lambda s: np.maximum(s[:, -1] - 100, 0)),
         "loop that fills an array": m.Sample(m.Exponential(size=30)) >> m.Map(queue),
         "opaque, Sobol": m.Sample(m.Normal(size=6)) >> m.Map(untraced_wave) >> m.Sobol(),
         "Multilevel, untraced": m.Sample(seasonal) >> m.Map(lambda x: x[:, -1]) >> m.Multilevel(),

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from mcdsl._graph.backends.numpy_code import Program, generate
 from mcdsl._graph.backends.protocol import Routine
@@ -61,31 +61,62 @@ class NumpyLoop:
         return f"runs this for each of {self.loop.steps:,} steps:\n{source}"
 
     def __call__(self, *args: Any, out: Array | None = None) -> Array:
-        loop, compiled, draws = self.loop, self._step, len(args[0])
         if out is None:
-            out = allocate(draws, (*loop.states[0].shape, loop.steps + loop.shows_start))
-        rows = np.moveaxis(out, -1, 0)
-        states = [allocate(draws, each.shape) for each in loop.states]
-        states[0] = rows[0] if loop.shows_start else states[0]
-        for state, start in zip(states, args[len(loop.items) :], strict=True):
-            state[...] = start
-        shown, *hidden = states
-        spare = [np.empty_like(each) for each in hidden]
-        rows = rows[int(loop.shows_start) :]
+            shape = (*self.loop.states[0].shape, self.loop.steps + self.loop.shows_start)
+            out = allocate(len(args[0]), shape)
+        Walk(self)(*args, out=out)
+        return out
+
+
+class WholePathNeededError(Exception):
+    """A loop's check is due, and its path was not kept."""
+
+
+class Walk:
+    """A loop under way on one block. Each call takes as many more steps as `out` has room for."""
+
+    _states: list[Array]
+    _spare: list[Array]
+    _buffers: list[Array]
+
+    def __init__(self, function: NumpyLoop) -> None:
+        self._loop, self._compiled = function.loop, function._step
+        self._step, self._done = self._compiled.program.load(), 0
+
+    def __call__(self, *args: Any, out: Array) -> None:
+        loop, compiled, draws = self._loop, self._compiled, len(out)
+        rows, is_first = np.moveaxis(out, -1, 0), not self._done
+        if is_first:
+            self._begin(draws, args[len(loop.items) :])
+            if loop.shows_start:
+                rows[0], rows = self._states[0], rows[1:]
         sequences: list[Any] = [
-            sequence.reshape(draws, loop.steps, *item.shape).swapaxes(0, 1)
+            sequence.reshape(draws, len(rows), *item.shape).swapaxes(0, 1)
             for sequence, item in zip(args, loop.items, strict=False)
         ]
         if compiled.preparation is not None:
             sequences = [_prepared(compiled.preparation, sequences[0], rows)]
-        step, buffers = compiled.program.load(), compiled.program.allocate_buffers(draws)
+        clocks = compiled.clock[self._done : self._done + len(rows)]
+        (shown, *hidden), spare = self._states, self._spare
+        step, buffers = self._step, self._buffers
         with np.errstate(all="ignore"):
-            for *items, clock, row in zip(*sequences, compiled.clock, rows, strict=True):
+            for *items, clock, row in zip(*sequences, clocks, rows, strict=True):
                 step(shown, *hidden, *items, *clock, row, *spare, *buffers)
                 shown, hidden, spare = row, spare, hidden
-        if loop.check is not None and not np.isfinite(shown).all():
+        # The caller may write over `out` before the next call.
+        self._states[0][...] = shown
+        self._states[1:], self._spare, self._done = hidden, spare, self._done + len(rows)
+        if self._done == loop.steps and loop.check is not None and not np.isfinite(shown).all():
+            if not is_first:
+                raise WholePathNeededError
             loop.check(out)
-        return out
+
+    def _begin(self, draws: int, starts: Sequence[Any]) -> None:
+        self._states = [allocate(draws, each.shape) for each in self._loop.states]
+        for state, start in zip(self._states, starts, strict=True):
+            state[...] = start
+        self._spare = [np.empty_like(each) for each in self._states[1:]]
+        self._buffers = self._compiled.program.allocate_buffers(draws)
 
 
 def _read_only(name: str, like: Node) -> Node:
@@ -137,8 +168,11 @@ def _split_off_item(loop: Loop) -> tuple[Sequence[Node], Program | None]:
     (prepared,) = used
     read = _read_only(loop.items[0].params["name"], loop.items[0])
     (of_read,) = substitute([prepared], {loop.items[0]: read})
-    routine = Routine("prepare", read.args, [("z_for_step", of_read)], in_place=True)
-    return substitute(loop.nexts, {prepared: loop.items[0]}), generate(routine.optimised())
+    routine = Routine("prepare", read.args, [("z_for_step", of_read)]).optimised()
+    # The result may be given the items' memory, so it is a buffer only if they are read once.
+    is_read_again = sum(read in node.args for node in ordered(routine.roots)) > 1
+    preparation = generate(evolve(routine, in_place=is_read_again))
+    return substitute(loop.nexts, {prepared: loop.items[0]}), preparation
 
 
 def _prepared(program: Program, items: Array, rows: Array) -> Iterator[Array]:
