@@ -1,0 +1,1 @@
+"""Laws whose parameters differ from draw to draw, as graphs over independent noise."""
