@@ -1,4 +1,5 @@
 import warnings
+from collections import Counter
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -15,6 +16,17 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test marked `mostly_sweep`, all cases but one in five go to the sweep."""
+    seen = Counter()
+    for item in items:
+        if item.get_closest_marker("mostly_sweep"):
+            if seen[item.function] % 5:
+                item.add_marker(pytest.mark.sweep)
+            seen[item.function] += 1
 
 
 @pytest.fixture(params=KINDS)

@@ -62,6 +62,7 @@ def test_an_ipython_session():
     assert "mirror" in rest
 
 
+@pytest.mark.sweep
 def test_a_notebook():
     cells = [
         "\n".join(SET_UP),

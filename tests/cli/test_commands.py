@@ -47,6 +47,7 @@ def test_help_and_missing_arguments(mcdsl, command):
     assert mcdsl(*command).code == 2
 
 
+@pytest.mark.sweep
 def test_an_ascii_terminal_another_directory_and_files_named_like_standard_modules(write, tmp_path):
     for name in ("my recipes/pydoc.py", "queue.py"):
         write("raise RuntimeError", name)

@@ -67,6 +67,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.usefixtures("no_plots")
 @pytest.mark.parametrize("elsewhere", [False, True])
 @pytest.mark.parametrize("change", CHANGES)
@@ -124,6 +125,7 @@ def test_other_draws_pass_only_on_another_machine_and_within_their_error(docs, w
     assert "data.md is stale: its results have changed" in docs("--check").err
 
 
+@pytest.mark.sweep
 def test_left_over_pages_fail_the_check_and_only_they_are_removed(docs, write, out):
     gone = write(LONE, "in/gone.py")
     docs()
@@ -150,6 +152,7 @@ def test_a_users_own_file_is_never_overwritten(docs, write, name):
     assert f"{name} was not written by" in result.err
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.usefixtures("no_plots")
 @pytest.mark.parametrize("broken", ["(", "1 / 0", "__import__('sys').exit()", "3"])
 def test_a_broken_recipe_spoils_no_page(docs, write, out, broken):

@@ -89,6 +89,7 @@ def test_outputs_are_picked_by_name_or_position():
         estimate["power"]
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize(
     "technique", [Map(np.abs), Antithetic(), Stratify(2), Sobol(4), ControlVariate(lambda u: u)]
 )

@@ -43,13 +43,11 @@ def is_doubted(estimate):
     return any(note.doubt and note.code != "tolerance-not-met" for note in estimate.warnings)
 
 
-@pytest.mark.parametrize(
-    ("family", "count"),
-    [("Sobol", 15), *(pytest.param(name, 150, marks=pytest.mark.sweep) for name in FAMILIES)],
-)
-def test_a_tolerance_is_met_and_few_runs_miss_without_a_warning(family, count):
+@pytest.mark.sweep
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_tolerance_is_met_and_few_runs_miss_without_a_warning(family):
     """Fails with probability FALSE_ALARM if 5% of runs do."""
-    runs = [(truth, run) for _, truth, run in tolerance_runs(TUNING, family, count, repeats=2)]
+    runs = [(truth, run) for _, truth, run in tolerance_runs(TUNING, family, 150, repeats=2)]
     silent = sum(not covers(run, truth) and not is_doubted(run) for truth, run in runs)
     assert silent <= stats.binom.isf(FALSE_ALARM, len(runs), 0.05)
     assert np.median([run.n for _, run in runs]) < CAP / 2

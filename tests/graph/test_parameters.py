@@ -144,6 +144,7 @@ def slow(case):
     return pytest.param(case, marks=pytest.mark.sweep)
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("case", [slow(each) if SLOW.search(each) else each for each in HELD])
 def test_derivatives_equal_differences_on_common_noise(case):
     pipeline, names = HELD[case]

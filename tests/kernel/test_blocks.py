@@ -61,6 +61,7 @@ def test_merging_blocks_equals_one_pass(data, width, groups, units, offset):
         )
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize(
     "pipeline",
     [

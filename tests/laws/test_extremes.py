@@ -129,6 +129,7 @@ def test_large_draws_neither_wrap_round_nor_overflow_early(law, f, truth):
     assert_agrees(run(Sample(law) >> Map(f)), truth)
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize(
     ("law", "is_cut"),
     [

@@ -45,6 +45,7 @@ def free_start(monkeypatch):
     monkeypatch.setattr(backends, "_STARTING", 0.0)
 
 
+@pytest.mark.mostly_sweep
 def test_each_kind_of_run_is_right(kind, small_blocks):
     pipeline, truth = kind
     with doubts_allowed():

@@ -28,6 +28,7 @@ HARD = {"call, quiet", "digital, quiet", "no noise", "volatility jumps", "volati
 HARD |= {"fourth power", "call, wild", "narrow window"}
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("name", CASES)
 def test_the_error_bounds_the_distance_from_the_truth(name):
     law, payoff, rate, truth = CASES[name]

@@ -53,6 +53,7 @@ def dying_once(marker):
     return Z >> Map(function)
 
 
+@pytest.mark.mostly_sweep
 def test_every_kind_gives_the_same_bits_everywhere(kind, pool, client, small_blocks):
     pipeline = kind[0]
     expected = bits(pipeline.run(n=2**15, seed=1, workers=1))
@@ -63,6 +64,7 @@ def test_every_kind_gives_the_same_bits_everywhere(kind, pool, client, small_blo
             assert "executor-failed" not in codes(estimate)
 
 
+@pytest.mark.sweep
 def test_a_dask_worker_may_die_midway(client, tmp_path):
     pipeline = dying_once(marker := tmp_path / "died")
     estimate = pipeline.run(n=2**22, seed=1, executor=client)
@@ -85,12 +87,14 @@ def test_threads_finish_the_run_of_a_client_that_is_closed_midway(client, monkey
     assert (bits(estimate), codes(estimate)) == (expected, {"executor-failed"})
 
 
+@pytest.mark.sweep
 def test_a_large_constant_reaches_dask_workers(client):
     table = np.arange(2e6)
     pipeline = Z >> Map(lambda z: table[(np.asanyarray(z) > 0) * 1])
     assert bits(pipeline.run(2**18, seed=1, executor=client)) == bits(pipeline.run(2**18, seed=1))
 
 
+@pytest.mark.sweep
 def test_child_processes_finish_the_run_of_a_pool_that_breaks(tmp_path):
     pipeline = dying_once(tmp_path / "died")
     with ProcessPoolExecutor(1, SPAWN) as executor:
@@ -115,14 +119,8 @@ def crashing(limit):
     return Z >> Map(function)
 
 
-@pytest.mark.parametrize(
-    ("name", "limit"),
-    [
-        ("pool", 0),
-        pytest.param("pool", 4.7, marks=pytest.mark.sweep),
-        pytest.param("dask", 4.7, marks=pytest.mark.sweep),
-    ],
-)
+@pytest.mark.sweep
+@pytest.mark.parametrize(("name", "limit"), [("pool", 0), ("pool", 4.7), ("dask", 4.7)])
 def test_a_task_that_kills_workers_is_reported_with_its_draws(name, limit):
     with (
         ProcessPoolExecutor(1, SPAWN) if name == "pool" else local_client(1) as executor,

@@ -25,6 +25,7 @@ from tests.kinds import CALL, KINDS, PRICE, ROWS, Counted, Z, bits, terminal
 from tests.support import assert_agrees, assert_calibrated, codes, doubts_allowed
 
 
+@pytest.mark.mostly_sweep
 def test_every_kind_goes_on_from_its_moments_alike_from_memory_and_from_a_file(kind, path):
     pipeline, truth = kind
     first = pipeline.run(n=2**15, seed=1)
@@ -38,6 +39,7 @@ def test_every_kind_goes_on_from_its_moments_alike_from_memory_and_from_a_file(k
     assert_agrees(second, np.array(truth))
 
 
+@pytest.mark.mostly_sweep
 def test_every_kind_goes_on_validly_under_other_streams(kind, monkeypatch):
     pipeline, truth = kind
     first = pipeline.run(n=2**15, seed=1)

@@ -154,6 +154,7 @@ def assert_follows(model, route, executor):
         assert not there.warnings
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("route", ROUTES)
 def test_an_edited_value_reaches_workers(route, packages, executor):

@@ -54,6 +54,7 @@ def dying_at_every_second_checkpoint():
         yield
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("to_a_tolerance", [pytest.param(False, marks=pytest.mark.sweep), True])
 def test_every_kind_ends_with_the_same_bits_however_often_it_dies(
     kind, to_a_tolerance, path, small_blocks
@@ -94,8 +95,9 @@ def script(options, pause=0, stall_at=1e99):
     return SCRIPT.format(options=options, pause=pause, stall_at=stall_at)
 
 
+@pytest.mark.sweep
 @posix_only
-@pytest.mark.parametrize("goal", ["n=2e6", pytest.param("abs_tol=4e-4", marks=pytest.mark.sweep)])
+@pytest.mark.parametrize("goal", ["n=2e6", "abs_tol=4e-4"])
 def test_a_run_killed_at_random_moments_ends_with_the_same_bits(goal, tmp_path, path):
     with started(tmp_path, script(goal)) as process:
         alone = process.communicate()[0]

@@ -100,6 +100,7 @@ def written(tmp_path, monkeypatch):
     return pipeline
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("source", EDITS.values(), ids=EDITS)
 def test_an_edit_between_the_probes_is_a_doubt(source, written, path):
     written(source.format(1e-9)).run(n=1000, seed=1).save(path)

@@ -53,6 +53,7 @@ class TestStrongOrder:
 
         assert strong_order(law, lambda w: np.sinh(w[:, 0])) == pytest.approx(expected, abs=0.08)
 
+    @pytest.mark.mostly_sweep
     @pytest.mark.parametrize("hide", [lambda x: x, np.asanyarray], ids=["traced", "opaque"])
     @pytest.mark.parametrize("rho", [None, 0.6])
     def test_commuting_matrix(self, scheme, expected, hide, rho):

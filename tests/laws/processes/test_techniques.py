@@ -89,6 +89,7 @@ def test_baskets(steps):
     assert_agrees((Sample(pair) >> spread >> Sobol()).run(n=2**15, seed=1), 6.653065, 1e-6)
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("construction", ["forward", "bridge", "pca"])
 @pytest.mark.parametrize("times", [[0, 0.1, 0.7, 1], np.arange(1, 10_001) / 10_000], ids=len)
 def test_derived_means_do_not_depend_on_the_construction(times, construction):
@@ -172,6 +173,7 @@ def test_proposals_with_no_density_are_refused():
         (Sample(floored) >> Map(terminal) >> Importance(floored)).run()
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize(
     "law",
     [

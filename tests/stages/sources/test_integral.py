@@ -116,6 +116,7 @@ def test_value(name):
     assert np.all(estimate.stderr < 0.05 * np.abs(truth))
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("name", ["upper half-line", "the line", "using a wider law"])
 def test_the_stderr_is_honest(name):
     pipeline, truth = CASES[name]

@@ -22,6 +22,7 @@ PROBLEMS = {**REFERENCES, **OTHERS}
 ASIAN = REFERENCES["Asian call, 12"]
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_auto_is_right_within_its_budget(name):
     problem = PROBLEMS[name]

@@ -191,6 +191,7 @@ HARD = {
 }
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("name", HARD)
 def test_learning_on_hard_shapes(name):
     source, function, truth = HARD[name]

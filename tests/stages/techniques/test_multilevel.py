@@ -92,6 +92,7 @@ def test_it_usually_saves_what_was_published(scheme, saving):
     assert plain_steps / np.median([each.n for each in estimates]) > saving
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize(
     "technique",
     [

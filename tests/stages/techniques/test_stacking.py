@@ -59,6 +59,7 @@ def test_every_public_technique_has_a_row():
     assert techniques == {type(make(KINDS["smooth"])) for make in TECHNIQUES.values()}
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("names", STACKS, ids=" + ".join)
 def test_a_stack_is_refused_or_right_in_any_order(names, kind):
@@ -76,6 +77,7 @@ def test_a_stack_is_refused_or_right_in_any_order(names, kind):
     np.testing.assert_allclose(backward.stderr, forward.stderr, rtol=1e-4, atol=1e-12)
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("name", ON_ANY_LAW)
 def test_multilevel_is_refused_or_right_with_each(name):
     with doubts_allowed():
