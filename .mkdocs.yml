@@ -28,6 +28,7 @@ nav:
           - gallery/index.md
   - Reference:
       - Your functions: functions.md
+      - Quantiles, shortfall and spread: distributions.md
       - Techniques: techniques.md
       - Stacking: stacking.md
       - Auto: auto.md

@@ -42,6 +42,11 @@ from ._stages.sources.data import Data as Data
 from ._stages.sources.integral import integral as integral
 from ._stages.sources.sample import Sample as Sample
 from ._stages.targets.delta import Delta as Delta
+from ._stages.targets.distribution.stages import CDF as CDF
+from ._stages.targets.distribution.stages import Describe as Describe
+from ._stages.targets.distribution.stages import Quantile as Quantile
+from ._stages.targets.distribution.stages import Shortfall as Shortfall
+from ._stages.targets.distribution.stages import Std as Std
 from ._stages.techniques.antithetic.stage import Antithetic as Antithetic
 from ._stages.techniques.auto.stage import Auto as Auto
 from ._stages.techniques.condition import Condition as Condition

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mcdsl._errors import Note
+from mcdsl._estimate.distribution import Kind
 from mcdsl._estimate.intervals import interval
 from mcdsl._estimate.summary import Layout, Summary
 from mcdsl._types import Array
@@ -26,6 +27,13 @@ def is_heavy(summary: Summary) -> Array:
 def is_sparse(summary: Summary) -> Array:
     """Where so few units carry the variance that it is poorly known."""
     return summary.carriers < min(_FEWEST_CARRIERS, summary.units / _ORDINARY_KURTOSIS)
+
+
+def _is_ranked(summary: Summary) -> Array:
+    """Where an output is a quantile or a shortfall."""
+    if summary.distribution is None:
+        return np.zeros(len(summary.value), bool)
+    return summary.distribution.kinds >= Kind.QUANTILE
 
 
 def variance_ratio(summary: Summary) -> Array:
@@ -79,7 +87,18 @@ def _findings(summary: Summary, level: float) -> Iterator[tuple[str, Array, str,
         f"The tails look too heavy for a finite variance, so the interval may be too narrow. {fix}",
         True,
     )
-    if (sparse := is_sparse(summary) & ~heavy).any():
+    sparse, ranked = is_sparse(summary) & ~heavy, _is_ranked(summary)
+    advice = (
+        "Raise n, or aim Importance better" if summary.weighted else "Raise n, or add Importance()"
+    )
+    yield (
+        "few-beyond",
+        sparse & ranked,
+        f"Too few of the {summary.units:,} draws lie beyond the level to say much about it. "
+        f"{advice}.",
+        True,
+    )
+    if (sparse := sparse & ~ranked).any():
         count = f"About {summary.carriers[sparse].min():.0f} of {summary.units:,}"
         doubt = "carry the whole variance, so the error is poorly known."
         if summary.weighted:
@@ -90,15 +109,15 @@ def _findings(summary: Summary, level: float) -> Iterator[tuple[str, Array, str,
     few = (summary.units < _FEWEST_UNITS) | (summary.dof < _FEWEST_DOF)
     yield (
         "few-units",
-        few & (summary.stderr > 0) & (summary.trials == 0),
+        few & ~(ranked & is_sparse(summary)) & (summary.stderr > 0) & (summary.trials == 0),
         f"The error rests on only {summary.dof.min():.0f} degrees of freedom. Raise n, or the "
         "number of replicates, or use ci(bounds=...).",
         True,
     )
     ratio = variance_ratio(summary)
-    if (
-        worse := (ratio < _WORSE_THAN_PLAIN) & (summary.dof > _FEWEST_UNITS) & ~sparse & ~heavy
-    ).any():
+    # Sections give a variance only roughly.
+    worse = ratio < np.where(ranked, _WORSE_THAN_PLAIN**3, _WORSE_THAN_PLAIN)
+    if (worse := worse & (summary.dof > _FEWEST_UNITS) & ~is_sparse(summary) & ~heavy).any():
         yield (
             "worse-than-plain",
             worse,

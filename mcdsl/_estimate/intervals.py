@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mcdsl._errors import ArgumentError, suggest
+from mcdsl._estimate.distribution import Distribution, Kind
 from mcdsl._estimate.summary import Summary
 from mcdsl._types import Array
 from mcdsl._values import real_number
@@ -28,6 +29,15 @@ def interval(
         low, high = _bounded(summary, risk, floor, ceiling)
     if (indicators := summary.trials > 0).any():
         low[indicators], high[indicators] = _binomial(summary.pick(indicators), risk)
+    if summary.distribution is not None:
+        for output, crossing in summary.distribution.crossings.items():
+            if summary.distribution.kinds[output] == Kind.QUANTILE:
+                # An allowance counts in errors, so that the ends stay values that can occur.
+                bias, stderr = summary.bias[output], summary.stderr[output]
+                more = bias / stderr if bias > 0 and stderr > 0 else 0.0
+                low[output], high[output] = crossing.ends(
+                    reach_of(summary.distribution, risk) + more
+                )
     if side == "upper":
         low[:] = floor
     if side == "lower":
@@ -47,6 +57,13 @@ def student_quantile(dof: Any, risk: float) -> Any:
     from scipy.special import stdtrit
 
     return np.where(dof > 0, -stdtrit(np.clip(dof, 1e-3, 1e12), risk), np.inf)
+
+
+def reach_of(distribution: Distribution, risk: float) -> float:
+    """How many errors of its count a quantile's interval reaches. A binomial one is known."""
+    return float(
+        student_quantile(math.inf if distribution.is_plain else distribution.freedom, risk)
+    )
 
 
 def _asymptotic(summary: Summary, risk: float) -> tuple[Array, Array]:
@@ -82,7 +99,8 @@ def _checked_bounds(summary: Summary, bounds: Any) -> tuple[float, float]:
     if not (summary.bounded_units > 0).all():
         raise ArgumentError(
             "bounds= needs a mean of bounded values. Importance weights, Delta and Multilevel do "
-            "not keep to the integrand's bounds: leave out bounds=, or that stage."
+            "not keep to the integrand's bounds, and Quantile, Shortfall and Std are no means: "
+            "leave out bounds=, or that stage."
         )
     slack = 1e-12 * (ceiling - floor)
     if (summary.low < floor - slack).any() or (summary.high > ceiling + slack).any():

@@ -1,16 +1,18 @@
 """Pooling the summaries of independent runs.
 
 Weights go by evaluations. Weights from estimated variances would favour the runs that missed the
-large values, and so bias the pool.
+large values, and so bias the pool. Quantiles and shortfalls are read afresh from the runs' draws.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from attrs import evolve
 
 from mcdsl._errors import Note
-from mcdsl._estimate.history import History
+from mcdsl._estimate.distribution import Distribution, Kind, folded, joined
+from mcdsl._estimate.history import History, Part
+from mcdsl._estimate.levels import with_levels
 from mcdsl._estimate.summary import Summary
 from mcdsl._types import Array
 
@@ -23,7 +25,28 @@ def pool(summaries: Sequence[Summary]) -> Summary:
     if len(summaries) == 1:
         return summaries[0]
     with np.errstate(all="ignore"):
-        return _Pool(summaries).summary()
+        runs = _Pool(summaries)
+        if not (kept := _distributions(summaries)):
+            return runs.summary()
+        # As `_with_folded_draws` leaves them, so that a pool is the same before and after that.
+        distribution = joined([folded(kept[:-1]), kept[-1]]) if len(kept) > 1 else kept[0]
+        return with_levels(runs.with_roots(distribution.kinds == Kind.STD), distribution)
+
+
+def _distributions(summaries: Iterable[Summary]) -> list[Distribution]:
+    return [each.distribution for each in summaries if each.distribution is not None]
+
+
+def _with_folded_draws(parts: Sequence[Part]) -> tuple[Part, ...]:
+    """The first part takes the draws of all but the last, which a resumed run may replace."""
+    kept = _distributions(part.summary for part in parts[:-1])
+    if len(kept) < 2:
+        return tuple(parts)
+    held = [folded(kept), *[None] * (len(parts) - 2), parts[-1].summary.distribution]
+    return tuple(
+        evolve(part, summary=evolve(part.summary, distribution=each))
+        for part, each in zip(parts, held, strict=True)
+    )
 
 
 def pooled_history(histories: Sequence[History]) -> History:
@@ -36,7 +59,7 @@ def pooled_history(histories: Sequence[History]) -> History:
             correlation = _Pool(summaries).correlation(known)
     return evolve(
         histories[0],
-        parts=tuple(part for each in histories for part in each.parts),
+        parts=_with_folded_draws([part for each in histories for part in each.parts]),
         curved=any(each.curved for each in histories),
         notes=tuple(dict.fromkeys(note for each in histories for note in each.notes)),
         correlation=correlation,
@@ -130,6 +153,23 @@ class _Pool:
             units=sum(each.units for each in self.summaries),
             weighted=self.weighted,
             **self._bounded(),
+        )
+
+    def with_roots(self, roots: Array) -> Summary:
+        """The summary, where the outputs `roots` are roots of what is unbiased."""
+        summary, values = self.summary(), self["value"]
+        value = _norm(np.sqrt(self.weights) * values)
+        roots = roots & (value > 0)
+        # A run that saw no spread has an error of its variance too: that of the others.
+        slopes = self.weights * np.where(values > 0, values / value, 0)
+        scale = 1 / np.sqrt((self.weights * (values > 0)).sum(axis=0))
+        stderr = _norm(slopes * self["stderr"]) * scale
+        plain_std = _norm(slopes * self["plain_std"] / np.sqrt(self.weights)) * scale
+        return evolve(
+            summary,
+            value=np.where(roots, value, summary.value),
+            stderr=np.where(roots, stderr, summary.stderr),
+            plain_std=np.where(roots, plain_std, summary.plain_std),
         )
 
     def correlation(self, correlations: Sequence[Array]) -> Array:

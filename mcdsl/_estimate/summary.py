@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 from attrs import frozen
 
+from mcdsl._estimate.distribution import Distribution
 from mcdsl._expectation import Expectation
 from mcdsl._types import Array, Shape
 
@@ -66,7 +67,7 @@ class Layout:
 
 @frozen(eq=False, kw_only=True)
 class Summary:
-    """One entry for each flat output, except in the last three fields.
+    """One entry for each flat output, except in the last four fields.
 
     Attributes:
         dof: the degrees of freedom behind `stderr`.
@@ -85,6 +86,7 @@ class Summary:
         evaluations: how often the integrand was evaluated, pilots included.
         units: how many draws, or sets of mirrored draws, the estimate averages.
         weighted: whether the draws carry importance weights.
+        distribution: what the outputs that are no means are read from, and pooled by.
     """
 
     value: Array
@@ -106,6 +108,7 @@ class Summary:
     evaluations: int
     units: int
     weighted: bool = False
+    distribution: Distribution | None = None
 
     @classmethod
     def of(
@@ -119,7 +122,7 @@ class Summary:
             "carriers": np.inf,
             "rate": 0.5,
         }
-        columns = {
+        columns: dict[str, Any] = {
             name: np.full(len(value), known.pop(name, neutral.get(name, 0.0)), dtype=float)
             for name in cls.columns()[1:]
         }
@@ -130,7 +133,7 @@ class Summary:
     @classmethod
     def columns(cls) -> list[str]:
         """The fields that hold one entry for each output."""
-        return [field.name for field in attrs.fields(cls)][:-3]
+        return [field.name for field in attrs.fields(cls)][:-4]
 
     @property
     def unseen(self) -> Array:
@@ -139,7 +142,9 @@ class Summary:
 
     def pick(self, positions: Array) -> Self:
         return attrs.evolve(
-            self, **{name: getattr(self, name)[positions] for name in self.columns()}
+            self,
+            distribution=self.distribution and self.distribution.pick(positions),
+            **{name: getattr(self, name)[positions] for name in self.columns()},
         )
 
 

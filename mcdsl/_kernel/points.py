@@ -86,6 +86,18 @@ class Points:
         """The coordinate whose slices the groups are, if they are."""
         return None
 
+    @property
+    def period(self) -> int:
+        """The units that make one whole design, where the points are `in_whole_designs`."""
+        return 1
+
+    def in_whole_designs(self, budget: int) -> "Points":
+        """The same points, such that every block and every round holds whole, independent designs.
+
+        That gives an error to what has no moments for each group.
+        """
+        return self
+
     def cells(self, units: int) -> int:
         """A number of equal slices, of any coordinate that is placed, whose weights are exact."""
         return 1

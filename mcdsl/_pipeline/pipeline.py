@@ -68,7 +68,7 @@ class Composable:
         progress: bool | None = None,
         backend: str = "auto",
     ) -> Estimate:
-        """Estimate the mean.
+        """Estimate the mean, or what a target such as `Quantile` asks for.
 
         Args:
             n: the budget of integrand evaluations, pilots included. With a tolerance it is a
@@ -112,8 +112,25 @@ class Composable:
         return inspection.source(self.stages, n, seed, backend)
 
     def draws(self, n: float, seed: int | None = None) -> Any:
-        """`n` draws of the source: an array, or a tuple or dict of them for several inputs."""
+        """`n` draws of the source: an array, or a tuple or dict of them for several inputs.
+
+        No `Map` is applied. For what the Maps make of these draws, use `outputs`.
+        """
         return inspection.draws(self.stages, n, seed)
+
+    def outputs(self, n: float, seed: int | None = None) -> Any:
+        """`n` plain draws of the last `Map`: an array, or a tuple or dict of several.
+
+        With the same seed they belong to the inputs that `draws` gives, unless those would hold
+        over 2²⁵ numbers: then the inputs are drawn in batches. Techniques and targets play no
+        part. For a percentile with an interval, in flat memory, use `Quantile`.
+
+        >>> from mcdsl import Map, Normal, Sample
+        >>> pipeline = Sample(Normal()) >> Map(np.exp)
+        >>> bool((pipeline.outputs(5, seed=1) == np.exp(pipeline.draws(5, seed=1))).all())
+        True
+        """
+        return inspection.outputs(self.stages, n, seed)
 
 
 class Stage(Composable, Value):
@@ -123,11 +140,13 @@ class Stage(Composable, Value):
         phase: when it applies.
         placement: how it places points, so that a process can choose its construction.
         implies_source: whether its `repr` stands for the source before it too.
+        has_estimand: whether it is a target that puts its aims in the integrand's place.
     """
 
     phase: ClassVar[Phase]
     placement: ClassVar[Placement] = "random"
     implies_source: ClassVar[bool] = False
+    has_estimand: ClassVar[bool] = False
 
     @property
     def stages(self) -> tuple["Stage", ...]:

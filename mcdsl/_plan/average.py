@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 from attrs import evolve
 
 from mcdsl._errors import ArgumentError
@@ -28,6 +29,9 @@ class Average:
     """The estimator that averages one kind of unit."""
 
     def __init__(self, plan: Plan, is_pilot: bool = False) -> None:
+        if (estimand := plan.estimand) is not None and not is_pilot:
+            # Aims that only steer are read as roughly as a pilot's.
+            plan, is_pilot = estimand.measured(plan), not estimand.needs_means
         self.plan = plan
         self.unit = unit_of(plan)
         self._subject = evolve(subject_of(plan, self.unit), is_pilot=is_pilot)
@@ -48,10 +52,17 @@ class Average:
             reading = watch.read(tally.accumulators[watch.gauge.name], reading)
         return reading
 
+    def _read_estimand(self, tally: Tally) -> Reading:
+        reading, scales = self.read_mean(tally), self._kernel.scales
+        if self.plan.estimand is None:
+            return reading
+        scales = np.ones(self.unit.columns.total) if scales is None else scales
+        return self.plan.estimand.read(reading, tally, self._subject, scales)
+
     def read(self, totals: Sequence[Tally]) -> Reading:
         # The stopping rule and the estimate read the same moments.
         if self._last is None or self._last[0] is not totals[0]:
-            reading, target = self.read_mean(totals[0]), self.plan.target
+            reading, target = self._read_estimand(totals[0]), self.plan.target
             self._last = totals[0], reading if target is None else target(reading)
         return self._last[1]
 

@@ -127,7 +127,7 @@ def _image_values(plan: Plan, sampling: Sampling, controls: Sequence[Control]) -
     for image in sampling.images:
         nodes = substitute(functions, image.draws)
         weight = None if image.log_weight is None else build(np.square, _root_weight(image))
-        values.append(ImageValues(nodes[:count], nodes[count:], weight))
+        values.append(ImageValues(nodes[:count], nodes[count:], weight, image.draws))
     return values
 
 

@@ -15,6 +15,7 @@ from mcdsl._graph.tracing.capture import Values
 from mcdsl._kernel.points import Points
 from mcdsl._laws.inputs import Inputs
 from mcdsl._limits import check_limit
+from mcdsl._plan.estimand import Estimand
 from mcdsl._plan.estimator import Estimator
 from mcdsl._plan.sampling import Sampling
 from mcdsl._plan.watch import Watch
@@ -30,7 +31,8 @@ class Plan:
 
     Attributes:
         label: the stage that gave the integrand, for messages.
-        target: turns the reading of the mean into that of a function of the mean.
+        estimand: what is estimated in place of the mean. The integrand is then its aims.
+        target: turns the reading of the mean, or of the estimand, into that of a function of it.
         plain_std: gives plain Monte Carlo's spread from the mean, where the integrand was replaced.
         estimator: builds the estimator, where it is more than one term.
         checks: the stages' own checks of the reading.
@@ -48,6 +50,7 @@ class Plan:
     points: Points = field(factory=Points)
     controls: tuple[Control, ...] = ()
     label: str = "Sample"
+    estimand: Estimand | None = None
     target: Callable[[Reading], Reading] | None = None
     plain_std: Callable[[Array], Array] | None = None
     estimator: Callable[["Plan"], Estimator] | None = None
@@ -76,6 +79,16 @@ class Plan:
         )
         return layout
 
+    @property
+    def estimated(self) -> Layout:
+        """The layout of what `target` is applied to."""
+        return self.layout if self.estimand is None else self.estimand.layout
+
+    @property
+    def needs_draws(self) -> bool:
+        """Whether no conditional or exact mean of the integrand can stand for its draws."""
+        return self.estimand is not None and self.estimand.needs_draws
+
     def changed(self, step: str = "", notes: Sequence[Note] = (), **slots: Any) -> "Plan":
         """This plan with other slots, and with the step that explains them."""
         added = tuple(note for note in notes if note not in self.notes)
@@ -87,7 +100,7 @@ class Plan:
         if not self.inputs.laws:
             raise PipelineError(
                 f"{label} changes how draws are made, and the rows of Data are already observed. "
-                "On Data, use ControlVariate with mean=, PostStratify or Delta."
+                "On Data, use ControlVariate with mean=, PostStratify or a target."
             )
 
     def require_reached(self, nodes: Sequence[Node], label: str) -> None:

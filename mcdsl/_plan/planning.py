@@ -35,8 +35,8 @@ def check_order(stages: Sequence[Stage]) -> None:
     for stage in stages:
         if target is not None and stage.phase == Phase.MAP:
             raise PipelineError(
-                f"{stage!r} stands after {target!r}, which applies to the mean and not to draws. "
-                "Move the Map before it, or use a second Delta."
+                f"{stage!r} stands after {target!r}, which gives a result and not draws. "
+                "Move the Map before it, or use Delta to change the result."
             )
         target = stage if stage.phase == Phase.TARGET else target
 

@@ -1,6 +1,6 @@
 """Something that a run measures beside the moments, and what it makes of it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from attrs import frozen
@@ -17,6 +17,7 @@ class ImageValues:
     outputs: Sequence[Node]
     controls: Sequence[Node]
     weight: Node | None
+    draws: Mapping[Node, Node]
 
 
 @frozen(eq=False)

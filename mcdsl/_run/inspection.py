@@ -10,11 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mcdsl._estimate.display.text import Text, mean_line
+from mcdsl._graph.node import evaluate
+from mcdsl._graph.written import Distrust, distrusting
 from mcdsl._kernel.streams import Stream
 from mcdsl._laws.base import Noise
 from mcdsl._plan.average import estimator_of
 from mcdsl._plan.context import Context
 from mcdsl._plan.goal import Goal
+from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
 from mcdsl._plan.planning import make_plan, require_source
 from mcdsl._run.backends import Backends, checked_backend
@@ -23,10 +26,13 @@ from mcdsl._run.driver import pilots_on
 from mcdsl._run.entry import checked_goal, checked_seed
 from mcdsl._run.executors.threads import Threads
 from mcdsl._run.resuming import PILOT_STREAM
+from mcdsl._types import Array
 from mcdsl._values import whole_number
 
 if TYPE_CHECKING:
     from mcdsl._pipeline.pipeline import Stage
+
+_MOST_INPUT_VALUES = 2**25
 
 
 @contextlib.contextmanager
@@ -76,6 +82,29 @@ def draws(stages: Sequence[Stage], n: Any, seed: Any) -> Any:
     source = require_source(stages)
     rng = Stream(checked_seed(seed)).generator()
     names, arrays = source.look(whole_number(n, "n"), rng)
+    return _as_given(names, arrays)
+
+
+def outputs(stages: Sequence[Stage], n: Any, seed: Any) -> Any:
+    source, count = require_source(stages), whole_number(n, "n")
+    rng = Stream(checked_seed(seed)).generator()
+    # Nothing audits a trace here, so the functions are called as they are.
+    with distrusting(Distrust(traces=True)):
+        plan = planned([stage for stage in stages if stage.phase <= Phase.MAP])
+    inputs, values = plan.inputs.draw.nodes, plan.integrand
+    batch = max(_MOST_INPUT_VALUES // sum(node.size for node in inputs), 1)
+    if plan.points.capacity:
+        count = batch = min(count, plan.points.capacity)
+    batches = []
+    for done in range(0, count, batch):
+        drawn = source.look(min(batch, count - done), rng)[1]
+        found = evaluate(values.nodes, dict(zip(inputs, drawn, strict=True)))
+        # A view would keep the whole batch of inputs alive.
+        batches.append([np.array(each) for each in found])
+    return _as_given(values.names, [np.concatenate(each) for each in zip(*batches, strict=True)])
+
+
+def _as_given(names: Sequence[Any] | None, arrays: Sequence[Array]) -> Any:
     arrays = [np.ascontiguousarray(each) for each in arrays]
     if names is not None:
         return dict(zip(names, arrays, strict=True))

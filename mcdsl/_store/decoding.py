@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mcdsl._errors import Note
+from mcdsl._estimate.distribution import Distribution
 from mcdsl._estimate.estimate import Estimate
 from mcdsl._estimate.history import History, Look, Part, SavedAccount, State
 from mcdsl._estimate.pooling import pool
@@ -131,12 +132,13 @@ def _control(given: Any) -> FittedControl:
 
 
 def _part(given: Any, outputs: int) -> Part:
-    columns = given["summary"]
+    columns, draws = given["summary"], given.get("distribution")
     summary = Summary.of(
         _numbers(columns["value"], outputs),
         evaluations=_count(given["evaluations"], 1),
         units=_count(given["units"], 1),
         weighted=_a(bool, given["weighted"]),
+        distribution=None if draws is None else Distribution.decode(_sums(draws), outputs),
         **{
             name: _numbers(columns[name], outputs)
             for name in Summary.columns()[1:]

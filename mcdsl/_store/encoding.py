@@ -106,7 +106,7 @@ def _marks(marks: Marks) -> dict[str, Any]:
 
 
 def _part(part: Part) -> dict[str, Any]:
-    summary = part.summary
+    summary, distribution = part.summary, part.summary.distribution
     return {
         "seed": _seed(part.seed),
         "lap": part.lap,
@@ -116,6 +116,7 @@ def _part(part: Part) -> dict[str, Any]:
         "weighted": bool(summary.weighted),
         "summary": {name: _numbers(getattr(summary, name)) for name in Summary.columns()},
         "notes": _notes(part.notes),
+        **({} if distribution is None else {"distribution": _sums(distribution.encode())}),
     }
 
 

@@ -15,7 +15,8 @@ def merge(*estimates: Estimate | Iterable[Estimate]) -> Estimate:
     """Pool independent runs that estimate the same thing, whatever their techniques.
 
     The value is Σ wᵢ·valueᵢ and the variance Σ wᵢ²·stderrᵢ², with wᵢ = nᵢ/Σn. Plain runs give
-    what one pass over all their draws would. The result can be saved, merged again and resumed.
+    what one pass over all their draws would, and a quantile or a shortfall is that of all the
+    runs' draws together. The result can be saved, merged again and resumed.
     Its `.seed` and `.level` are those of the first run.
 
     Args:
@@ -80,7 +81,7 @@ def _common_target(histories: Sequence[History]) -> tuple[Fingerprint, list[Note
             raise SavedRunError(
                 f"merge: runs {other} and {place} estimate different things: "
                 f"{cause or 'they are different outputs'}. Merge only runs with the same source, "
-                "Maps and Delta; their techniques may differ."
+                "Maps and targets; their techniques may differ."
             )
         doubts += target.doubts(history.target)
         target = history.target.updated(target)

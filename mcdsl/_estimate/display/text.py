@@ -52,8 +52,11 @@ def with_error(value: float, error: float) -> str:
 def describe(summary: Summary, level: float) -> list[str]:
     """Each output with its two-sided interval."""
     low, high = interval(summary, level)
-    lopsided = (summary.unseen > 0) | (np.abs(low + high - 2 * summary.value) > 0.2 * (high - low))
+    with np.errstate(invalid="ignore"):
+        lean = np.abs(low + high - 2 * summary.value)
+    lopsided = (summary.unseen > 0) | (lean > 0.2 * (high - low))
     lopsided &= high - low > 1e-12 * np.abs(summary.value)
+    lopsided |= np.isfinite(low) != np.isfinite(high)
     lines = []
     for place, (value, error) in enumerate(
         zip(summary.value, half_width(summary, level), strict=True)
@@ -61,6 +64,8 @@ def describe(summary: Summary, level: float) -> list[str]:
         if not lopsided[place]:
             lines.append(with_error(float(value), float(error)))
             continue
+        if not math.isfinite(error):
+            error = min(value - low[place], high[place] - value) or abs(value) or 1.0
         digits = 2 + max(0, math.floor(math.log10(max(abs(value), error) / error)))
         ends = f"[{low[place]:.{digits}g}, {high[place]:.{digits}g}]"
         lines.append(f"{value:.{digits}g} in {ends}")

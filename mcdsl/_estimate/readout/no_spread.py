@@ -1,5 +1,7 @@
 """Outputs whose units showed no spread: proving that there is none, or allowing for it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from attrs import frozen
 
@@ -52,7 +54,7 @@ def unshown(
         return Unshown(flat, nothing, nothing, nothing)
     exact, kept = constant & subject.where(lambda node: node.op.name == "full"), flat & False
     if (bare := flat & ~controlled.coefficients.any(axis=1)).any() and not subject.weighted:
-        low, high = _output_range(subject)
+        low, high = proved_range(subject, subject.integrand)
         kept = bare & (low >= seen[0]) & (high <= seen[1])
         exact |= kept & constant
         if (bare & ~constant).any():
@@ -114,16 +116,17 @@ def _is_smooth(node: Node) -> bool:
     )
 
 
-def _output_range(subject: Subject) -> Range:
+def proved_range(subject: Subject, outputs: Sequence[Node]) -> Range:
     """Bounds on each output that hold for every draw of the laws."""
     if not subject.laws or not subject.averaged:
-        return np.full(subject.columns.outputs, -np.inf), np.full(subject.columns.outputs, np.inf)
+        size = sum(node.size for node in outputs)
+        return np.full(size, -np.inf), np.full(size, np.inf)
     # Other laws may have found their support by probing, which is no proof.
     given = {
         leaf: _boxes(leaf, law.support if isinstance(law, ScalarLaw | Choice) else _ANY, 1)
         for leaf, law in subject.laws.items()
     }
-    low, high = ranges(subject.integrand, given, may_call=False)
+    low, high = ranges(outputs, given, may_call=False)
     return low[0], high[0]
 
 

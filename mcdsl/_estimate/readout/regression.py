@@ -8,7 +8,7 @@ from mcdsl._kernel.points import Pooled
 from mcdsl._types import Array
 
 EPSILON = float(np.finfo(float).eps)
-_DOF_FOR_EACH_COEFFICIENT = 4
+DOF_FOR_EACH_COEFFICIENT = 4
 
 
 @frozen(eq=False)
@@ -32,7 +32,7 @@ def fit_controls(pooled: Pooled, outputs: int, controls: Array, gaps: Array) -> 
     value = pooled.mean[:outputs]
     among = pooled.covariance[np.ix_(controls, controls)]
     basis = whitening(among, np.eye(len(controls)))
-    affordable = int(pooled.dof // _DOF_FOR_EACH_COEFFICIENT)
+    affordable = int(pooled.dof // DOF_FOR_EACH_COEFFICIENT)
     if pooled.replicates is not None and basis.shape[1] > affordable:
         # Too few replicates for so many coefficients: the points say how to combine the
         # controls, and the replicates how much of that combination to use.
@@ -47,7 +47,7 @@ def fit_controls(pooled: Pooled, outputs: int, controls: Array, gaps: Array) -> 
     dof = pooled.dof - basis.shape[1]
     if pooled.replicates is not None:
         regressors = pooled.replicates[:, controls] @ basis
-        left = _cross_fitted(pooled.replicates[:, :outputs], regressors, regressors + distance)
+        left = cross_fitted(pooled.replicates[:, :outputs], regressors, regressors + distance)
         deviations = left - left.mean(axis=0)
         covariance = deviations.T @ deviations / (len(left) * pooled.dof)
         resolution = (16 * EPSILON) ** 2 * np.diag(own)
@@ -59,7 +59,7 @@ def fit_controls(pooled: Pooled, outputs: int, controls: Array, gaps: Array) -> 
     return Fit(value - loadings @ distance, covariance, dof, loadings @ basis.T, resolution)
 
 
-def _cross_fitted(outputs: Array, regressors: Array, gaps: Array) -> Array:
+def cross_fitted(outputs: Array, regressors: Array, gaps: Array) -> Array:
     """Each replicate controlled with the coefficients that the others give.
 
     A fit on all of so few units would be biased by up to a quarter of its standard error.

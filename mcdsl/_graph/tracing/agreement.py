@@ -10,7 +10,8 @@ from mcdsl._types import Array
 
 AXIS_ADVICE = (
     "The first axis counts draws: write s.mean(axis=-1) for s.mean() and s[..., -1] for s[-1], "
-    "or use Map(f, vectorized=False) to get one draw at a time."
+    "or use Map(f, vectorized=False) to get one draw at a time. For a percentile or the spread "
+    "over all draws, add Quantile(p) or Std() after the Map."
 )
 
 

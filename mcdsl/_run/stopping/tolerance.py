@@ -53,6 +53,11 @@ class Standing:
                 "add Importance() for a rare event. Give n to go further."
             )
         rate = float(summary.rate[unmet].min(initial=1))
+        if not rate:
+            return (
+                "The level seems to lie on the step between two values, where no n tells which is "
+                "the quantile. Move the level a little, or use CDF. Give n to go further."
+            )
         if (needed := spent * min(self.shortfall, 1e100) ** (1 / rate)) < _OUT_OF_REACH:
             return None
         return (

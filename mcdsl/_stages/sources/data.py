@@ -143,6 +143,11 @@ class Rows(Points):
     def capacity(self) -> int:
         return len(self.columns[0])
 
+    def in_whole_designs(self, budget: int) -> Points:
+        # Rows may be sorted, or in groups.
+        order = fixed_rng(9).permutation(self.capacity)
+        return Rows(tuple(column[order] for column in self.columns))
+
     def filler(
         self, supplies: Sequence[Any], stream: Stream, block: int, tools: Tools = NUMPY_TOOLS
     ) -> Filler:

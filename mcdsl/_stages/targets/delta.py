@@ -48,18 +48,19 @@ class Delta(Stage):
         earlier = plan.target
         if earlier is None:
             # A misspelt name should not wait for the end of a long run.
-            OfMean.of(self.g, plan.layout, repr(self))
+            OfMean.of(self.g, plan.estimated, repr(self))
 
         def target(reading: Reading) -> Reading:
             reading = reading if earlier is None else earlier(reading)
             with np.errstate(all="ignore"):
                 return _transformed(reading, OfMean.of(self.g, reading.layout, repr(self)))
 
-        step = f"Estimate g(mean of Y) for g = {spell(self.g)}, with the error √(∇gᵀ·Σ·∇g)."
+        of = "mean of Y" if plan.estimand is None else "those"
+        step = f"Estimate g({of}) for g = {spell(self.g)}, with the error √(∇gᵀ·Σ·∇g)."
         return plan.changed(step, target=target)
 
 
-def _propagated(jacobian: Array, spread: Array, correlation: Array) -> tuple[Array, Array]:
+def propagated(jacobian: Array, spread: Array, correlation: Array) -> tuple[Array, Array]:
     """The spread and correlation of linear combinations, free of overflow."""
     loadings = np.where((jacobian == 0) | (spread == 0), 0, jacobian * spread)
     size = np.abs(loadings).max(axis=1)
@@ -83,8 +84,8 @@ def _transformed(reading: Reading, g: OfMean) -> Reading:
         bare = Summary.of(value, stderr=0 * value, dof=summary.dof.min(), evaluations=0, units=0)
         return evolve(reading, summary=bare, layout=layout)
     jacobian = jacobian_of(g, summary, value)
-    stderr, correlation = _propagated(jacobian, summary.stderr, reading.correlation)
-    plain_std, plain_correlation = _propagated(
+    stderr, correlation = propagated(jacobian, summary.stderr, reading.correlation)
+    plain_std, plain_correlation = propagated(
         jacobian, summary.plain_std, reading.plain_correlation
     )
     bends, twists = _departures(g, reading, value, jacobian)

@@ -89,7 +89,7 @@ _CAUSES = {
     "law": "a law or one of its parameters differs",
     "data": "their Data differ",
     "function": "a Map, or a value that it uses, differs",
-    "delta": "their Delta differs",
+    "delta": "their target or their Delta differs",
     "limit": "one aims at the limit of ever finer steps, and the other at its own grid",
 }
 

@@ -272,10 +272,12 @@ def _graph_marks(roots: Sequence[Node]) -> dict[str, Mark]:
 
 def _delta_marks(plan: Plan) -> dict[str, Mark]:
     """The function of the mean, at made-up means of several sizes."""
-    marks: dict[str, Mark] = {"delta": str(plan.target is not None)}
+    # One mark for both, since marks that an earlier release did not make are not compared.
+    asked = "" if plan.estimand is None else f" of {digest(plan.estimand.mark)}"
+    marks: dict[str, Mark] = {"delta": f"{plan.target is not None}{asked}"}
     if plan.target is None:
         return marks
-    size = plan.layout.size
+    size = plan.estimated.size
     pattern = 0.3 + 0.4 * (np.arange(1, size + 1) * math.sqrt(0.5) % 1)
     means = {"rising": np.sort(pattern), "falling": np.sort(pattern)[::-1] * 0.9}
     means |= {f"times {factor:g}": factor * pattern for factor in (1e-4, 17, 1e3, 1e7, -1, -1e3)}
@@ -283,7 +285,7 @@ def _delta_marks(plan: Plan) -> dict[str, Mark]:
         summary = Summary.of(mean, stderr=1e-6 * np.abs(mean), dof=1e6, evaluations=0, units=0)
         reading = Reading(
             summary=summary,
-            layout=plan.layout,
+            layout=plan.estimated,
             correlation=np.eye(size),
             plain_correlation=np.eye(size),
         )

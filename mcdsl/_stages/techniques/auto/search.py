@@ -196,7 +196,7 @@ class Search:
     def _condition(self) -> None:
         """Integrate out the one input that helps most. Smoothness helps even points besides."""
         plan, draw = self.best.plan, self.best.plan.inputs.draw
-        used = leaves(plan.integrand.nodes)
+        used = [] if plan.needs_draws else leaves(plan.integrand.nodes)
         if not 2 <= len(used) <= _MOST_INPUTS_TO_INTEGRATE_ONE or has_opaque(plan.integrand.nodes):
             return
         scalars = [

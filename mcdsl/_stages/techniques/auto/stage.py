@@ -53,6 +53,7 @@ class Auto(Stage):
             return None
         ordered = arrange(own, context)
         target = target_plan([stage for stage in ordered if stage.phase <= Phase.MAP], context)
+        target = _aimed(target, stages, context)
         context.reserve = 2 * _SECONDS_TO_PLAN_A_NODE * len(node.ordered(target.integrand.nodes))
         choice = context.remember("auto", lambda: _choose(own, target, context))
         chosen = _chosen_stages(own, choice, target, context)
@@ -71,6 +72,18 @@ class Auto(Stage):
         return plan.changed(f"Auto() added nothing:{tried}", [note])
 
 
+def _aimed(target: Plan, stages: Sequence[Stage], context: Context) -> Plan:
+    """`target` with the aims of an estimand as its integrand, where the stages ask for one."""
+    ordered, plan = context.stages, target
+    # The targets are to see that something will learn from them.
+    context.stages = [*ordered, *(stage for stage in stages if isinstance(stage, Auto))]
+    for stage in ordered:
+        if stage.phase == Phase.TARGET and stage.has_estimand:
+            plan = apply_stage(stage, plan, context)
+    context.stages = ordered
+    return plan
+
+
 def _choose(stages: Sequence[Stage], target: Plan, context: Context) -> Json:
     def without_trials(reason: str, *moves: str) -> Json:
         return {"moves": [[move, None] for move in moves], "report": [reason]}
@@ -85,6 +98,7 @@ def _choose(stages: Sequence[Stage], target: Plan, context: Context) -> Json:
     )
     if (
         undisturbed
+        and not target.needs_draws
         and target.layout.size <= _MOST_EXACT_OUTPUTS
         and controls.derived(controls.whole(target), target.inputs)
     ):

@@ -73,6 +73,7 @@ class Bench:
     def __init__(self, context: Context, target: Plan) -> None:
         self.context = context
         self.size = min(max(context.budget // _TRIAL_SHARE, _SMALLEST_TRIAL), _LARGEST_TRIAL)
+        self._estimand = target.estimand
         self._laws = tuple(target.inputs.laws.values())
         self._plans: dict[Any, Plan] = {((), self._laws): target}
         self._findings: dict[Any, Findings] = {}
@@ -128,7 +129,8 @@ class Bench:
         laws = tuple(law.suited_to(context.placement) for law in sample_of(ordered).laws)
         maps = [stage for stage in ordered if stage.phase <= Phase.MAP]
         if ((), laws) not in self._plans:
-            self._plans[(), laws] = target_plan(maps, context)
+            plain = target_plan(maps, context)
+            self._plans[(), laws] = self._estimand.aimed(plain) if self._estimand else plain
         plan, findings = self._plans[(), laws], {}
         opening: tuple[Stage, ...] = ()
         for stage in ordered[len(maps) :]:

@@ -57,6 +57,12 @@ class Multilevel(Stage):
                 "Sample an SDE, Heston, GBM or Brownian itself, or leave Multilevel() out."
             )
         plan = make_plan([each for each in stages if not isinstance(each, Multilevel)], context)
+        if plan.estimand is not None:
+            raise PipelineError(
+                f"Multilevel() adds up corrections to a mean, and {plan.estimand.label} is no "
+                "mean of the Map. Leave it out and take finer steps, or write a probability as the "
+                "Map's own comparison."
+            )
         ladder = Ladder(plan, context)
         is_exact = not any(isinstance(each, DiscretisedProcess) for each in processes)
         if is_exact and reads_only_the_end(ladder):

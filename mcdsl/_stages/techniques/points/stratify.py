@@ -34,6 +34,7 @@ _UNITS_IN_A_DEFAULT_STRATUM = 400
 _MOST_DEFAULT_STRATA = 1024
 _PILOT_UNITS_IN_A_STRATUM = 30
 _FLOOR, _FLOOR_WITHOUT_SPREAD = 0.1, 0.5
+_WHOLE_DESIGNS, _LONGEST_WHOLE_DESIGN = 256, 4096
 
 
 @value_class
@@ -200,12 +201,23 @@ class Strata(Points):
         even = len(self._cycle) == self.groups and self.groups <= wished
         return wished - wished % self.groups if even else wished
 
+    def in_whole_designs(self, budget: int) -> Points:
+        length = max(min(budget // _WHOLE_DESIGNS, _LONGEST_WHOLE_DESIGN), 2 * self.groups)
+        return _WholeStrata(self.probabilities, self.shares, self.place, length)
+
+    def _counts(self) -> Array:
+        """Each stratum's units in a cycle, where their shares differ."""
+        return self._shared_out(min(256 * self.groups, 2**20), least=2)
+
+    def _shared_out(self, units: int, least: int) -> Array:
+        counts: Array = np.round(self.shares / self.shares.sum() * units).astype(int)
+        return counts.clip(least, None)
+
     @functools.cached_property
     def _cycle(self) -> Array:
         if (self.shares == self.shares[0]).all():
             return np.arange(self.groups)
-        length = min(256 * self.groups, 2**20)
-        counts = np.maximum(np.round(self.shares / self.shares.sum() * length).astype(int), 2)
+        counts = self._counts()
         strata = np.repeat(np.arange(self.groups), counts)
         turn = np.arange(len(strata)) - (np.cumsum(counts) - counts)[strata]
         # Each stratum gets two units first, so that it has a variance.
@@ -250,3 +262,30 @@ class Strata(Points):
 
     def pool(self, moments: Moments) -> Pooled:
         return pool_strata(moments, self.probabilities)
+
+
+@frozen(eq=False)
+class _WholeStrata(Strata):
+    """Runs end with a cycle. With unequal shares a cycle is about `length` units long."""
+
+    length: int
+
+    @property
+    def period(self) -> int:
+        return len(self._cycle)
+
+    @property
+    def least(self) -> int:
+        return 2 * self.period
+
+    def block_size(self, wished: int) -> int:
+        return max(self.round_down(wished), self.period)
+
+    def round_down(self, units: int) -> int:
+        return units - units % self.period
+
+    def round_up(self, units: int) -> int:
+        return max(units + -units % self.period, self.least)
+
+    def _counts(self) -> Array:
+        return self._shared_out(self.length, least=1)

@@ -1,0 +1,1 @@
+"""The targets that describe the distribution of an output."""

@@ -1,0 +1,257 @@
+"""Quantile, Shortfall, CDF, Std and Describe: their answers, their forms and their doubts."""
+
+import numpy as np
+import pytest
+import sympy
+from scipy import stats
+
+from mcdsl import (
+    CDF,
+    GBM,
+    Antithetic,
+    ArgumentError,
+    Auto,
+    Bernoulli,
+    Choice,
+    Condition,
+    ControlVariate,
+    Data,
+    Delta,
+    Describe,
+    Exponential,
+    FunctionError,
+    Importance,
+    IntegrateOut,
+    LogNormal,
+    Map,
+    Multilevel,
+    Normal,
+    Pareto,
+    PipelineError,
+    Poisson,
+    PostStratify,
+    Quantile,
+    Sample,
+    Shortfall,
+    Sobol,
+    Std,
+    Stratify,
+    Uniform,
+    integral,
+)
+from tests.stages.targets.problems import GROWTH, LAW, TARGETS, TRUTH, UNITS, discrete_answers
+from tests.support import assert_agrees, codes, doubts_allowed
+
+NORMAL = Sample(Normal())
+PAIR = Sample(a=Normal(), b=Normal()) >> Map(lambda a, b: a + b)
+
+
+def run(pipeline, n=2**15, **options):
+    with doubts_allowed():
+        return pipeline.run(n, seed=1, **options)
+
+
+@pytest.mark.parametrize("unit", UNITS)
+def test_every_target_under_every_kind_of_unit(unit):
+    estimate = run(UNITS[unit] >> TARGETS)
+    assert_agrees(estimate, TRUTH)
+    assert estimate.names == ("quantile", "shortfall", "cdf", "std")
+    assert estimate.n <= 2**15
+
+
+@pytest.mark.parametrize("unit", ["plain", "stack", "sobol"])
+def test_the_native_back_end(unit):
+    pytest.importorskip("llvmlite")
+    estimate = run(UNITS[unit] >> TARGETS, backend="native")
+    assert estimate.backend == "native"
+    assert_agrees(estimate, TRUTH)
+
+
+@pytest.mark.parametrize("rows", [10, 1000, 300_001])
+def test_observed_rows_give_the_sample_answers(rows):
+    y = np.sort(np.random.default_rng(1).lognormal(size=rows))
+    levels = [0.1, 0.5, 0.9]
+    estimate = run(Data(y) >> Quantile(levels) >> Shortfall(0.9) >> CDF(1) >> Std(), None)
+    quantiles = np.quantile(y, levels, method="inverted_cdf")
+    shortfall = quantiles[2] + np.maximum(y - quantiles[2], 0).mean() / 0.1
+    assert estimate["quantile"].value.tolist() == quantiles.tolist()
+    np.testing.assert_allclose(estimate.value[3:], [shortfall, (y <= 1).mean(), y.std(ddof=1)])
+
+
+def test_plain_draws_get_the_exact_interval_of_order_statistics():
+    y = np.random.default_rng(2).normal(size=500)
+    low, high = stats.quantile_test(y, p=0.9).confidence_interval(0.95)
+    assert run(Data(y) >> Quantile(0.9), None).ci() == (low, high)
+
+
+def test_the_lower_shortfall():
+    expected = -stats.norm.pdf(stats.norm.ppf([0.01, 0.7])) / [0.01, 0.7]
+    assert_agrees(run(NORMAL >> Shortfall([0.01, 0.7], tail="lower")), expected)
+
+
+@pytest.mark.parametrize("technique", [None, Antithetic(), Stratify(), Sobol(), Importance()])
+def test_a_quantile_of_counts_is_a_count_and_its_atom_is_split(technique):
+    pipeline = Sample(Poisson(4)) >> Quantile(0.92) >> Shortfall(0.92)
+    estimate = run(pipeline >> technique if technique else pipeline)
+    truth = discrete_answers(np.arange(60), stats.poisson(4).pmf(np.arange(60)), 0.92)
+    assert_agrees(estimate, truth)
+    assert estimate["quantile"].ci() == (7, 7)
+
+
+def test_an_atom_beside_a_density():
+    estimate = run(NORMAL >> Map(lambda z: np.maximum(z, 0)) >> Quantile([0.3, 0.9]), 2**19)
+    assert estimate[0].ci() == (0, 0)
+    assert_agrees(estimate, [0, stats.norm.ppf(0.9)])
+
+
+def test_a_level_on_the_step_between_two_atoms_keeps_both():
+    assert run(Sample(Choice([1, 5])) >> Quantile(0.5)).ci(1 - 1e-5) == (1, 5)
+
+
+def test_a_constant_output():
+    estimate = run(NORMAL >> Map(lambda z: 0 * z + 3) >> Quantile(0.9) >> Shortfall(0.9) >> Std())
+    assert estimate.value.tolist() == [3, 3, 0]
+
+
+@pytest.mark.parametrize("unit", ["plain", "stack"])
+def test_an_offset_costs_no_accuracy(unit):
+    targets = Quantile(0.99) >> Shortfall(0.99) >> Std()
+    near, far = (run(UNITS[unit] >> Map(lambda y, c=c: y + c) >> targets) for c in (0, 1e7))
+    assert np.all(np.abs(far.value - [1e7, 1e7, 0] - near.value) < near.stderr / 2)
+    np.testing.assert_allclose(far.stderr, near.stderr, rtol=0.25)
+
+
+def test_sixty_orders_of_magnitude():
+    levels = np.array([0.001, 0.5, 0.999])
+    estimate = run(Sample(Uniform(-30, 30)) >> Map(lambda u: 10**u) >> Quantile(levels), 2**20)
+    low, high = np.log10(estimate.ci(1 - 1e-5))
+    assert np.all((low <= 60 * levels - 30) & (60 * levels - 30 <= high) & (high - low < 0.3))
+
+
+def test_a_quantile_needs_no_moments():
+    estimate = (Sample(Pareto(0.1)) >> Quantile(0.9) >> Antithetic()).run(2**15, seed=1)
+    assert_agrees(estimate, 1e10)
+
+
+@pytest.mark.parametrize("technique", [Importance(), Auto()])
+def test_techniques_aim_at_a_far_lower_level(technique):
+    estimate = run(NORMAL >> Quantile(1e-8) >> Shortfall(1e-8, tail="lower") >> technique)
+    point = stats.norm.ppf(1e-8)
+    assert_agrees(estimate, [point, -stats.norm.pdf(point) / 1e-8])
+    assert estimate.stderr.max() < 0.01
+
+
+def test_too_few_draws_beyond_the_level_are_a_doubt():
+    estimate = run(NORMAL >> Quantile(0.9999), 1000)
+    assert codes(estimate) == {"few-beyond"}
+    assert estimate.ci()[1] == np.inf
+    assert "few-beyond" in codes(run(NORMAL >> Shortfall(0.999), 5000))
+
+
+def test_a_shortfall_of_infinite_variance_is_a_doubt():
+    assert "heavy-tails" in codes(run(Sample(Pareto(1.3)) >> Shortfall(0.9), 2**17))
+
+
+def test_describe():
+    estimate = run(GROWTH >> Describe())
+    assert estimate.names == ("mean", "std", "2.5%", "25%", "50%", "75%", "97.5%")
+    assert_agrees(estimate, [LAW.mean(), LAW.std(), *LAW.ppf([0.025, 0.25, 0.5, 0.75, 0.975])])
+
+
+def test_named_outputs():
+    named, z = NORMAL >> Map(lambda z: {"a": z, "b": 10 + 2 * z}), stats.norm.ppf(0.9)
+    assert_agrees(run(named >> Quantile(0.9))["b"], 10 + 2 * z)
+    assert_agrees(run(named >> Quantile([0.5, 0.9]))["b"]["90%"], 10 + 2 * z)
+    assert_agrees(run(named >> Describe())["std"]["b"], 2)
+    assert_agrees(run(named >> Describe())["b"]["50%"], 10)
+
+
+def test_an_array_of_outputs_keeps_its_axes_before_the_levels():
+    means = np.arange(6.0).reshape(2, 3)
+    estimate = run(Sample(Normal(means)) >> Quantile([0.1, 0.5]) >> Antithetic())
+    assert estimate.value.shape == (2, 3, 2)
+    assert_agrees(estimate, means[..., None] + stats.norm.ppf([0.1, 0.5]))
+
+
+def test_delta_takes_the_errors_of_levels_with_their_correlation():
+    width = run(NORMAL >> Quantile([0.6, 0.7]) >> Delta(lambda q: q[1] - q[0]))
+    ends = run(NORMAL >> Quantile([0.6, 0.7]))
+    assert_agrees(width, stats.norm.ppf(0.7) - stats.norm.ppf(0.6))
+    assert width.stderr < 0.8 * np.hypot(*ends.stderr)
+
+
+def test_integrating_out_serves_what_is_a_mean():
+    estimate = run(PAIR >> CDF(1) >> Std() >> IntegrateOut("b"))
+    assert_agrees(estimate, [stats.norm.cdf(0.5**0.5), 2**0.5])
+    assert np.all(estimate.variance_ratio > 1.5)
+
+
+def test_a_level_can_be_bound():
+    p = sympy.Symbol("p")
+    assert run((NORMAL >> Quantile(p)).bind(p=0.9)).value == run(NORMAL >> Quantile(0.9)).value
+
+
+def test_explain_and_source_show_the_target():
+    pipeline = UNITS["stack"] >> TARGETS
+    assert "the quantile q" in pipeline.explain()
+    assert "def kernel" in pipeline.source()
+
+
+@pytest.mark.parametrize(
+    ("pipeline", "reason"),
+    [
+        (lambda: NORMAL >> Delta(np.exp) >> Quantile(0.5), "Put Delta last"),
+        (lambda: NORMAL >> Quantile(0.5) >> Map(np.exp), "Move the Map"),
+        (lambda: NORMAL >> Quantile(0.5) >> Quantile(0.9), "a list"),
+        (lambda: integral(np.exp, (0, 1)) >> Std(), "one number"),
+        (lambda: PAIR >> Condition(lambda a: a) >> CDF(0), "not its distribution"),
+        (lambda: PAIR >> IntegrateOut("b") >> Quantile(0.5), "single draws"),
+        (lambda: Sample(GBM(1, 0, 1, T=1, steps=4)) >> Std() >> Multilevel(), "finer steps"),
+        (lambda: NORMAL >> Quantile(0.5) >> ControlVariate(np.exp, coefficient=1), "coefficient"),
+        (
+            lambda: Data([0, 1] * 9) >> Quantile(0.5) >> PostStratify(abs, {0: 0.1, 1: 0.9}),
+            "Use CDF",
+        ),
+        (lambda: Sample(Exponential()) >> Quantile(0.9) >> Importance(Uniform(0, 4)), "misses"),
+    ],
+)
+def test_what_has_no_valid_interval_is_refused(pipeline, reason):
+    with pytest.raises(PipelineError, match=reason):
+        run(pipeline())
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        *(lambda p=p: Quantile(p) for p in (0, 1, 99, np.nan, "median", [], [[0.5]], None)),
+        lambda: Shortfall(0.9, tail="left"),
+        lambda: CDF(np.nan),
+        lambda: run(Sample(Bernoulli(0.3)) >> Quantile(0.5)).ci(bounds=(0, 1)),
+        lambda: run(Sample(Bernoulli(0.3)) >> Std()).ci(bounds=(0, 1)),
+    ],
+)
+def test_bad_arguments(make):
+    with pytest.raises(ArgumentError):
+        make()
+
+
+@pytest.mark.parametrize("f", [lambda z: np.log(z + 3), lambda z: stats.norm.ppf(z / 6 + 0.5)])
+def test_nan_never_goes_unnoticed(f):
+    for target in (Quantile(0.9), Std()):
+        with pytest.raises(FunctionError, match="NaN"):
+            run(NORMAL >> Map(f) >> target)
+    assert "hidden-nan" in codes(run(NORMAL >> Map(f) >> CDF(0)))
+
+
+@pytest.mark.parametrize("across", [lambda z: np.percentile(z, 99), np.median, np.std])
+def test_a_statistic_across_draws_points_to_the_targets(across):
+    with pytest.raises(FunctionError, match="Quantile"):
+        run(NORMAL >> Map(across))
+
+
+def test_outputs_are_the_maps_of_the_draws():
+    pipeline = Sample(x=LogNormal(), k=Poisson(3)) >> Map(lambda x, k: {"y": x * k, "k": k})
+    draws, outputs = pipeline.draws(50, seed=1), (pipeline >> Std() >> Sobol()).outputs(50, seed=1)
+    assert outputs["y"].tolist() == (draws["x"] * draws["k"]).tolist()
+    assert outputs["k"].dtype == draws["k"].dtype
+    assert (Data([1, 2, 3]) >> Map(np.square)).outputs(10).tolist() == [1, 4, 9]
