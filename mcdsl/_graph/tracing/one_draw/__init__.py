@@ -1,0 +1,1 @@
+"""Tracing code that is written for one draw, on stand-ins whose axis of draws is hidden."""
