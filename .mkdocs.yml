@@ -36,6 +36,7 @@ nav:
       - Laws: laws.md
       - Exact means: exact-means.md
       - Paths: paths.md
+      - Costly models: models.md
       - Long runs: long-runs.md
       - The native back end: native.md
       - Warnings and errors: warnings.md

@@ -38,6 +38,7 @@ from ._laws.processes.sde import SDE as SDE
 from ._pde.feynman_kac import feynman_kac as feynman_kac
 from ._pipeline.pipeline import Pipeline as Pipeline
 from ._stages.map import Map as Map
+from ._stages.model.stage import Model as Model
 from ._stages.sources.data import Data as Data
 from ._stages.sources.integral import integral as integral
 from ._stages.sources.sample import Sample as Sample

@@ -152,6 +152,11 @@ class Stage(Composable, Value):
     def stages(self) -> tuple["Stage", ...]:
         return (self,)
 
+    @property
+    def _marks(self) -> dict[str, str]:
+        """What tells this stage from others in a saved run, where no probe can."""
+        return {}
+
     def apply(self, plan: Plan, context: Context) -> Plan:
         """Rewrite the plan."""
         raise NotImplementedError

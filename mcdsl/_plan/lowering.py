@@ -12,6 +12,7 @@ from mcdsl._estimate.readout.subject import Control, Subject
 from mcdsl._graph.backends.numpy_code import generate
 from mcdsl._graph.backends.numpy_stretches import generate_in_stretches
 from mcdsl._graph.backends.protocol import Routine
+from mcdsl._graph.costly import calls_model
 from mcdsl._graph.node import Node, cost, evaluate, has_opaque, ordered, substitute
 from mcdsl._graph.ops import as_float, flat
 from mcdsl._graph.tracing.traced import build
@@ -275,6 +276,8 @@ def _block_units(unit: Unit) -> int:
 
 def _scales(plan: Plan, unit: Unit) -> Array | None:
     """Powers of two that bring extreme columns near 1, so that fourth powers stay finite."""
+    if calls_model(plan.integrand.nodes):
+        return None
     if unit.sampling.weighted:
         table = unit.evaluate(unit.sampling.probe(fixed_rng(2), _SCALE_PROBES))
     else:

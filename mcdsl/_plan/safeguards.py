@@ -7,6 +7,7 @@ from attrs import evolve
 
 from mcdsl._errors import Note
 from mcdsl._estimate.reading import Reading
+from mcdsl._graph.costly import calls_model
 from mcdsl._graph.hidden_nan import decided_by_nan
 from mcdsl._graph.node import Node, has_opaque
 from mcdsl._graph.tracing.traced import build
@@ -31,7 +32,7 @@ def safeguards(label: str, outputs: int) -> tuple[Watch, ...]:
     return (
         Watch(Collector(outputs), lambda images: ()),
         Watch(Flags("hidden_nan"), _hidden_nans, read_nans),
-        Watch(Repeats(outputs), _if_opaque, read_repeats),
+        Watch(Repeats(outputs), _if_opaque_and_cheap, read_repeats),
         Watch(InvalidLines(), _if_opaque_and_unweighted, _read_invalid_line),
     )
 
@@ -53,6 +54,10 @@ def _if_opaque(images: Sequence[ImageValues]) -> Sequence[Node] | None:
     first = images[0]
     weights = [] if first.weight is None else [first.weight]
     return () if has_opaque([*first.outputs, *first.controls, *weights]) else None
+
+
+def _if_opaque_and_cheap(images: Sequence[ImageValues]) -> Sequence[Node] | None:
+    return None if calls_model(images[0].outputs) else _if_opaque(images)
 
 
 def _if_opaque_and_unweighted(images: Sequence[ImageValues]) -> Sequence[Node] | None:

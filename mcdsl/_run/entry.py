@@ -22,6 +22,8 @@ from mcdsl._plan.goal import Goal
 from mcdsl._run.audit.attempts import audited
 from mcdsl._run.backends import Backends, checked_backend
 from mcdsl._run.blas import single_threaded_blas
+from mcdsl._run.calls.course import model_calls, model_of
+from mcdsl._run.calls.runner import GatedRunner
 from mcdsl._run.executors.threads import Runner, Threads
 from mcdsl._run.progress import Bar
 from mcdsl._run.resuming import start
@@ -73,6 +75,14 @@ def run(
     backend = checked_backend(backend)
     if resume is not None and history_of(resume, "resume").picked is not None:
         raise _resume_refusal("it holds only some outputs of a run, and the whole one is needed")
+    if workers is not None:
+        workers = whole_number(workers, "workers")
+        check_limit("workers", workers, "workers", "Give about one for each core.")
+    if (model := model_of(pipeline.stages)) is not None:
+        if backend == "native":
+            raise ArgumentError(f"backend='native' cannot speed up {model!r}. Leave it out.")
+        # A rewrite would need an audit, and gains nothing beside the calls.
+        distrust = evolve(distrust, rewrites=True)
     runner = _runner(executor, workers)
     with (
         _running() as nested,
@@ -82,16 +92,20 @@ def run(
         contextlib.closing(runner),
         contextlib.closing(Bar(progress, nested)) as bar,
         checkpoint_at(checkpoint) as file,
+        model_calls(pipeline.stages, executor, workers, file, distrust.error_modes) as calls,
     ):
+        seed = calls.seed(seed) if calls else seed
         earlier = file.starting_point(resume, seed) if file else resume
         refusal = file.refusal if file and earlier is not resume else _resume_refusal
         if earlier is not None:
             seed = earlier.seed if seed is None else seed
             goal = _continued_goal(goal, earlier, must_say=resume is not None)
+            earlier = None if calls and calls.replays(earlier) else earlier
         chosen = checked_seed(seed)
 
         def begin(runner: Runner) -> RunUnderWay:
             begun = start(pipeline.stages, goal, chosen, runner, earlier, refusal)
+            begun.past = calls.with_edits(begun.past) if calls else begun.past
             return RunUnderWay(
                 pipeline=pipeline,
                 start=begun,
@@ -103,23 +117,24 @@ def run(
                 bar=bar,
             )
 
+        def attempt() -> Estimate:
+            chosen_runner = GatedRunner(calls.gate) if calls else runner
+            return audited(begin, chosen_runner, distrust, earlier, nested)
+
         try:
-            estimate = audited(begin, runner, distrust, earlier, nested)
+            estimate = calls.run(attempt, goal, chosen, earlier) if calls else attempt()
         except NoCompilerError:
             if backend != "auto":
                 raise
             backend = "numpy"
-            estimate = audited(begin, runner, distrust, earlier, nested)
-    if mishaps := [*getattr(runner, "notes", ()), *(file.notes if file else ())]:
+            estimate = attempt()
+    if mishaps := [note for each in (runner, file, calls) for note in getattr(each, "notes", ())]:
         estimate = evolve(estimate, notes=(*estimate._notes, *mishaps))
     raise_doubts(estimate, stacklevel=3)
     return estimate
 
 
-def _runner(executor: Any, workers: Any) -> Runner:
-    if workers is not None:
-        workers = whole_number(workers, "workers")
-        check_limit("workers", workers, "workers", "Give about one for each core.")
+def _runner(executor: Any, workers: int | None) -> Runner:
     if executor is None:
         return Threads(workers)
     from mcdsl._run.executors.remote import Remote

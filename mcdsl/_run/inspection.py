@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mcdsl._estimate.display.text import Text, mean_line
+from mcdsl._graph.costly import calls_model
 from mcdsl._graph.node import evaluate
 from mcdsl._graph.written import Distrust, distrusting
 from mcdsl._kernel.streams import Stream
@@ -22,6 +23,7 @@ from mcdsl._plan.plan import Plan
 from mcdsl._plan.planning import make_plan, require_source
 from mcdsl._run.backends import Backends, checked_backend
 from mcdsl._run.blas import single_threaded_blas
+from mcdsl._run.calls.course import called_for, inspected
 from mcdsl._run.driver import pilots_on
 from mcdsl._run.entry import checked_goal, checked_seed
 from mcdsl._run.executors.threads import Threads
@@ -43,8 +45,15 @@ def planning_context(n: Any, seed: Any) -> Iterator[Context]:
 
 
 def planned(stages: Sequence[Stage], n: Any = None, seed: Any = 0) -> Plan:
-    with planning_context(n, seed) as context:
-        return make_plan(stages, context)
+    return _planned(stages, n, seed)[0]
+
+
+def _planned(stages: Sequence[Stage], n: Any, seed: Any) -> tuple[Plan, Context]:
+    def attempt() -> tuple[Plan, Context]:
+        with planning_context(n, seed) as context:
+            return make_plan(stages, context), context
+
+    return inspected(stages, attempt, checked_seed(seed))
 
 
 def explain(stages: Sequence[Stage], n: Any, seed: Any) -> Text:
@@ -56,9 +65,10 @@ def explain(stages: Sequence[Stage], n: Any, seed: Any) -> Text:
 
 def source(stages: Sequence[Stage], n: Any, seed: Any, backend: Any) -> Text:
     backends = Backends(checked_backend(backend))
-    with planning_context(n, seed) as context:
-        estimator = estimator_of(make_plan(stages, context))
-    if backend == "auto":
+    plan, context = _planned(stages, n, seed)
+    with single_threaded_blas():
+        estimator = estimator_of(plan)
+    if backend == "auto" and not calls_model(plan.integrand.nodes):
         targets = estimator.targets([], Goal(max(context.left, 1)), math.inf) or ()
         backends.begins_again([estimator.kernel(k) for k in range(len(targets))], [], targets)
     kernel = backends.kernel(estimator.kernel(0))
@@ -86,11 +96,17 @@ def draws(stages: Sequence[Stage], n: Any, seed: Any) -> Any:
 
 
 def outputs(stages: Sequence[Stage], n: Any, seed: Any) -> Any:
-    source, count = require_source(stages), whole_number(n, "n")
-    rng = Stream(checked_seed(seed)).generator()
+    count, stream = whole_number(n, "n"), Stream(checked_seed(seed))
+    what = [stage for stage in stages if stage.phase <= Phase.MAP]
+    require_source(stages)
+    return called_for(what, count, lambda some: _outputs(some, count, stream.generator()))
+
+
+def _outputs(stages: Sequence[Stage], count: int, rng: np.random.Generator) -> Any:
+    source = require_source(stages)
     # Nothing audits a trace here, so the functions are called as they are.
-    with distrusting(Distrust(traces=True)):
-        plan = planned([stage for stage in stages if stage.phase <= Phase.MAP])
+    with distrusting(Distrust(traces=True)), planning_context(None, 0) as context:
+        plan = make_plan(stages, context)
     inputs, values = plan.inputs.draw.nodes, plan.integrand
     batch = max(_MOST_INPUT_VALUES // sum(node.size for node in inputs), 1)
     if plan.points.capacity:

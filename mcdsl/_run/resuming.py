@@ -12,6 +12,7 @@ from attrs import evolve
 from mcdsl._errors import SavedRunError
 from mcdsl._estimate.estimate import Estimate
 from mcdsl._estimate.history import History, Part, State
+from mcdsl._graph.costly import made_up_values
 from mcdsl._kernel.streams import STREAM_VERSION, Stream
 from mcdsl._plan.average import Average, estimator_of
 from mcdsl._plan.context import Context
@@ -23,7 +24,7 @@ from mcdsl._run.executors.threads import Runner
 from mcdsl._run.ledger import Ledger
 from mcdsl._run.start import Start
 from mcdsl._run.stopping.pacing import affordable_budget
-from mcdsl._store.fingerprints.marks import are_identical
+from mcdsl._store.fingerprints.marks import Fingerprint, are_identical
 from mcdsl._store.fingerprints.of_target import Allowance, fingerprint, technique_marks
 
 if TYPE_CHECKING:
@@ -107,6 +108,10 @@ def _planned(
     estimator = estimator_of(plan)
     target = context.target or target_plan(what, context)
     compiled = estimator.unit.sampling if isinstance(estimator, Average) else None
+    with made_up_values():
+        marked = fingerprint(target, plan, _allowance(context, comparing), compiled)
+    if marks := {name: each for stage in what for name, each in stage._marks.items()}:
+        marked = marked.updated(Fingerprint(marks))
     return Start(
         seed=seed,
         lap=lap,
@@ -115,7 +120,7 @@ def _planned(
         plan=plan,
         estimator=estimator,
         past=History(
-            target=fingerprint(target, plan, _allowance(context, comparing), compiled),
+            target=marked,
             parts=(),
             observed=not plan.inputs.laws,
             curved=plan.target is not None or any(c.fitting == "fit" for c in plan.controls),

@@ -2,9 +2,11 @@
 
 import os
 
+from mcdsl._errors import SavedRunError
 from mcdsl._estimate.estimate import Estimate
 from mcdsl._store.decoding import read_estimate
 from mcdsl._store.disk import checked_path
+from mcdsl._store.journal import journal_path
 
 
 def load(path: str | os.PathLike[str]) -> Estimate:
@@ -24,4 +26,10 @@ def load(path: str | os.PathLike[str]) -> Estimate:
     ...     load(path).ci() == estimate.ci()
     True
     """
-    return read_estimate(checked_path(path, "load: path"))
+    checked = checked_path(path, "load: path")
+    if checked.is_file() and not checked.stat().st_size and journal_path(checked).exists():
+        raise SavedRunError(
+            f"{checked} holds no estimate yet. The Model's calls so far are in "
+            f"{journal_path(checked)}, and run(checkpoint=...) carries on from them."
+        )
+    return read_estimate(checked)

@@ -19,6 +19,7 @@ from mcdsl._kernel.kernel import Worker
 from mcdsl._kernel.streams import Stream
 from mcdsl._pipeline.pipeline import Composable
 from mcdsl._plan.average import estimator_of
+from mcdsl._run.calls.course import model_of
 from mcdsl._run.entry import checked_seed
 from mcdsl._run.inspection import planned
 
@@ -205,6 +206,8 @@ def warm_up(pipeline: Composable) -> None:
     """Import, derive and tabulate what the run will need, so that it is timed for its draws."""
     import scipy.special  # noqa: F401
 
+    if model_of(pipeline.stages) is not None:
+        return
     try:
         kernel = estimator_of(planned(pipeline.stages, _WARM_UP_EVALUATIONS)).kernel(0)
         Worker(kernel, Stream(0)).run(0, min(kernel.points.least, kernel.block))

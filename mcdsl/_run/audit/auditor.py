@@ -18,6 +18,7 @@ from mcdsl._kernel.kernel import Graphs, Kernel
 from mcdsl._laws.base import Law
 from mcdsl._plan.safeguards import unrepeatable
 from mcdsl._run.audit.route import Route, WrongRouteError
+from mcdsl._run.calls.gate import Mode, current_gate
 from mcdsl._types import Array
 from mcdsl._values import function_identity
 
@@ -51,6 +52,14 @@ class Auditor:
             _refuse_if_common(kernel, count)
 
     def check(self, kernel: Kernel, tally: Tally) -> None:
+        if (gate := current_gate.get()) is None:
+            self._check(kernel, tally, has_rewrites=True)
+            return
+        # Only the traces around a model are left to check, on the values that it has given.
+        with gate.opened(Mode.RECALL):
+            self._check(kernel, tally, has_rewrites=False)
+
+    def _check(self, kernel: Kernel, tally: Tally, has_rewrites: bool) -> None:
         specimens = cast(Specimens, tally.accumulators[Collector.name])
         if not specimens.outputs:
             return
@@ -64,7 +73,8 @@ class Auditor:
         values = evaluate([*graphs.columns, *draws], feeds)
         table = np.column_stack(values[: len(graphs.columns)])
         known = dict(zip(draws, values[len(graphs.columns) :], strict=True))
-        self._check_columns(kernel, specimens.columns[:kept], table)
+        if has_rewrites:
+            self._check_columns(kernel, specimens.columns[:kept], table)
         # Every image's draws, as one batch.
         given = {leaf: np.concatenate([each] * len(graphs.images)) for leaf, each in feeds.items()}
         for leaf in graphs.images[0]:

@@ -12,6 +12,7 @@ from mcdsl._kernel.random_draws import SharedSamplerError
 from mcdsl._kernel.streams import Stream
 from mcdsl._run.audit.auditor import Auditor
 from mcdsl._run.audit.route import WrongRouteError
+from mcdsl._run.calls.runner import GatedRunner
 from mcdsl._run.executors.threads import Outcome, Runner, Task
 from mcdsl._run.ledger import Span
 
@@ -42,7 +43,7 @@ class AuditedRunner:
         return self.runner.task_seconds
 
     def submit(self, kernel: Kernel, stream: Stream, span: Span, alone: bool) -> Task:
-        self.auditor.was_shared |= bool(self.pending)
+        self.auditor.was_shared |= bool(self.pending) and not isinstance(self.runner, GatedRunner)
         task = _Task(
             self, kernel, stream, span, alone, self.runner.submit(kernel, stream, span, alone)
         )

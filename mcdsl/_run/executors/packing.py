@@ -8,13 +8,13 @@ import secrets
 import sys
 import threading
 import weakref
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 from attrs import frozen
 
 from mcdsl._errors import ArgumentError, FunctionError, McdslError
-from mcdsl._kernel.kernel import Kernel, Worker
+from mcdsl._kernel.kernel import Worker
 from mcdsl._kernel.streams import STREAM_VERSION, Stream
 from mcdsl._run.blas import single_threaded_blas
 from mcdsl._run.executors import by_name, by_value
@@ -25,7 +25,7 @@ from mcdsl._store.fingerprints.of_kernel import kernel_marks
 _ADVICE = "Install the same versions of mcdsl and of the packages that you use on every worker."
 _unpacking = threading.Lock()
 # An executor may run tasks in this very process, whose own code must then be left as it is.
-_originals = weakref.WeakValueDictionary[tuple[int, str], Worker]()
+_originals = weakref.WeakValueDictionary[tuple[int, str], Any]()
 
 
 class WorkerMismatchError(ArgumentError):
@@ -49,8 +49,22 @@ class Packed:
 def pack(worker: Worker, stream: Stream, whole: Collection[str] = ()) -> Packed:
     """`whole` names installed packages to be sent like the user's own code."""
     kernel = worker.kernel
+    content, expected = _pickled((STREAM_VERSION, kernel, stream), kernel.labels[0], whole)
+    packed = Packed(secrets.token_hex(16), pickle.dumps((content, expected, kernel_marks(kernel))))
+    _originals[os.getpid(), packed.token] = worker
+    return packed
+
+
+def pack_function(function: Any, label: str, whole: Collection[str] = ()) -> Packed:
+    """For a function so costly that a worker's copy is not tried against the original."""
+    packed = Packed(secrets.token_hex(16), pickle.dumps(_pickled(function, label, whole)))
+    _originals[os.getpid(), packed.token] = function
+    return packed
+
+
+def _pickled(thing: Any, label: str, whole: Collection[str]) -> tuple[bytes, Any]:
+    """Its bytes, and what a worker should find of all that travels by name."""
     left_behind: dict[int, Place] = {}
-    thing = (STREAM_VERSION, kernel, stream)
     while True:
         pickler = by_value.Pickler(whole, left_behind)
         try:
@@ -58,41 +72,45 @@ def pack(worker: Worker, stream: Stream, whole: Collection[str] = ()) -> Packed:
             break
         except Exception as error:
             if (found := pickler.handles()).keys() <= left_behind.keys():
-                raise _unsendable(kernel, error, whole) from error
+                raise _unsendable(label, error, whole) from error
             left_behind = left_behind | found
     expected = by_name.readings(pickler.by_name, pickler.names)
     expected |= {place: by_name.reading(handle_at(place)) for place in pickler.used_places}
-    packed = Packed(secrets.token_hex(16), pickle.dumps((content, expected, kernel_marks(kernel))))
-    _originals[os.getpid(), packed.token] = worker
-    return packed
+    return content, expected
 
 
-def _unsendable(kernel: Kernel, error: Exception, whole: Collection[str]) -> McdslError:
+def _unsendable(label: str, error: Exception, whole: Collection[str]) -> McdslError:
     if whole:
         return WorkerMismatchError(
             f"executor: {', '.join(sorted(whole))} is otherwise on a worker than here, and cannot "
             f"be sent ({error}). {_ADVICE} Then restart the workers."
         )
     return FunctionError(
-        f"executor: {kernel.labels[0]} or another function cannot be sent to workers ({error}). "
+        f"executor: {label} or another function cannot be sent to workers ({error}). "
         "Open files, locks and connections inside the function, or use workers= for threads."
     )
 
 
+def unpacked(packed: Packed) -> contextlib.AbstractContextManager[Worker]:
+    return _unpacked(packed, _rebuilt)
+
+
+def unpacked_function(packed: Packed) -> contextlib.AbstractContextManager[Any]:
+    return _unpacked(packed, _rebuilt_function)
+
+
 @contextlib.contextmanager
-def unpacked(packed: Packed) -> Iterator[Worker]:
+def _unpacked(packed: Packed, rebuild: Callable[[Packed], tuple[Any, Any]]) -> Iterator[Any]:
     if (original := _originals.get((os.getpid(), packed.token))) is not None:
         yield original
         return
     with _unpacking:
-        worker, modules = _rebuilt(packed)
+        thing, modules = rebuild(packed)
     with single_threaded_blas(), _imports.answered_by(modules):
-        yield worker
+        yield thing
 
 
-@functools.lru_cache(maxsize=1)
-def _rebuilt(packed: Packed) -> tuple[Worker, Mapping[str, Any]]:
-    content, expected, marks = pickle.loads(packed.content)
+def _loaded(content: bytes, expected: Any) -> tuple[Any, Mapping[str, Any]]:
     if place := by_name.first_difference(expected):
         mismatch = WorkerMismatchError(
             f"executor: {'.'.join(map(str, place))} is otherwise on a worker than here, and "
@@ -102,11 +120,22 @@ def _rebuilt(packed: Packed) -> tuple[Worker, Mapping[str, Any]]:
         mismatch.package = place[0].partition(".")[0]
         raise mismatch
     try:
-        (version, kernel, stream), modules = by_value.loads(content)
+        return by_value.loads(content)
     except Exception as error:
         raise WorkerMismatchError(
             f"executor: a worker cannot load the pipeline ({error}). {_ADVICE}"
         ) from None
+
+
+@functools.lru_cache(maxsize=1)
+def _rebuilt_function(packed: Packed) -> tuple[Any, Mapping[str, Any]]:
+    return _loaded(*pickle.loads(packed.content))
+
+
+@functools.lru_cache(maxsize=1)
+def _rebuilt(packed: Packed) -> tuple[Worker, Mapping[str, Any]]:
+    content, expected, marks = pickle.loads(packed.content)
+    (version, kernel, stream), modules = _loaded(content, expected)
     # Files, the environment and compiled libraries do not travel.
     with single_threaded_blas(), _imports.answered_by(modules):
         if version != STREAM_VERSION or not are_identical(marks, kernel_marks(kernel)):

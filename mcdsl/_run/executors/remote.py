@@ -106,11 +106,11 @@ class Remote:
         """Run a task that the executor could not, or refuse an executor that never worked."""
         died = is_lost_worker(error) or (self._has_accepted and isinstance(error, BrokenExecutor))
         if not self.has_worked and (not died or self.pool.never_started):
-            raise _refusal(error)
+            raise refusal_of(error)
         self._has_lost_workers |= died
         self._is_broken |= not is_lost_worker(error)
         if not self.notes:
-            message = f"The executor failed ({_cause(error)}), so this machine took over work."
+            message = f"The executor failed ({cause_of(error)}), so this machine took over work."
             logging.getLogger("mcdsl").warning(message)
             self.notes.append(Note("executor-failed", message, doubt=False))
         return self._submit_here(load, span)
@@ -132,16 +132,16 @@ class Remote:
         self._threads.close()
 
 
-def _cause(error: Exception) -> str:
+def cause_of(error: Exception) -> str:
     return f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
 
 
-def _refusal(error: Exception) -> ArgumentError:
+def refusal_of(error: Exception) -> ArgumentError:
     guard = 'put its work under `if __name__ == "__main__":`'
     if getattr(multiprocessing.current_process(), "_inheriting", False):
         return ArgumentError(f"executor: a new worker is running the script again, so {guard}.")
     return ArgumentError(
-        f"executor: it is shut down or broken ({_cause(error)}). Give a working one, and run "
+        f"executor: it is shut down or broken ({cause_of(error)}). Give a working one, and run "
         f"inside its `with` block. In a script that starts processes, {guard}."
     )
 

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future
-from typing import Protocol
+from typing import Any, Protocol, TypeVar
 
 from attrs import frozen
 
@@ -15,6 +15,7 @@ from mcdsl._kernel.streams import Stream
 from mcdsl._run.executors.cores import usable_cores
 from mcdsl._run.ledger import Account, Span
 
+_T = TypeVar("_T")
 _SECONDS_TO_WIND_DOWN = 0.05
 
 Outcome = tuple[Tally, float]
@@ -83,7 +84,7 @@ class Threads:
         self.width = workers or usable_cores()
         self.in_flight = 1 if self.width == 1 else 2 * self.width
         self._threads: list[threading.Thread] = []
-        self._waiting: queue.SimpleQueue[tuple[Future[Outcome], Callable[[], Outcome]] | None]
+        self._waiting: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None]
         self._waiting = queue.SimpleQueue()
         self._abandoned = threading.Event()
         self._current: tuple[Stream, Worker] | None = None
@@ -104,14 +105,17 @@ class Threads:
         return LocalTask(future)
 
     def start(self, action: Callable[[], Outcome]) -> Task:
+        return LocalTask(self.future_of(action))
+
+    def future_of(self, action: Callable[[], _T]) -> Future[_T]:
         """Have the next free thread do it."""
-        future: Future[Outcome] = Future()
+        future: Future[_T] = Future()
         self._waiting.put((future, action))
         if len(self._threads) < self.width:
             thread = threading.Thread(target=self._serve, name="mcdsl", daemon=True)
             thread.start()
             self._threads.append(thread)
-        return LocalTask(future)
+        return future
 
     def _serve(self) -> None:
         while (job := self._waiting.get()) is not None:

@@ -4,6 +4,7 @@ import time
 
 from attrs import define
 
+from mcdsl._graph.costly import calls_model
 from mcdsl._graph.node import evaluate, has_opaque
 from mcdsl._kernel.kernel import Kernel
 from mcdsl._plan.plan import Plan
@@ -18,7 +19,7 @@ _AUDITED_SHARE, _MOST_AUDITED = 1 / 32, 300
 def affordable_budget(target: Plan, seconds: float) -> int | None:
     """The evaluations that `seconds` pay for, if the integrand is so slow that it matters."""
     draw, times = target.inputs.draw, []
-    if not has_opaque(target.integrand.nodes):
+    if not has_opaque(target.integrand.nodes) or calls_model(target.integrand.nodes):
         return None
     # Two lengths of batch, to leave out what each call costs whatever its length.
     for length in (_FEWEST_UNITS, None):

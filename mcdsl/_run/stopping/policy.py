@@ -10,6 +10,7 @@ from mcdsl._estimate.history import Look
 from mcdsl._estimate.pooling import pool
 from mcdsl._estimate.reading import Reading
 from mcdsl._estimate.summary import Summary
+from mcdsl._graph.costly import calls_model
 from mcdsl._kernel.accumulators.tally import Tally
 from mcdsl._kernel.kernel import Kernel
 from mcdsl._plan.estimator import Estimator
@@ -21,6 +22,7 @@ from mcdsl._run.stopping.tolerance import GREATEST_GROWTH, Standing
 _BLIND_GROWTH = 2.0
 _LEAST_FAST_GROWTH, _GREATEST_FAST_GROWTH = 1.4, 4.0
 _PATIENCE_WITHOUT_A_READING = 2**24
+_FEWEST_COSTLY_UNITS, _FIRST_TIMED_UNITS = 64, 4
 
 
 @define
@@ -73,10 +75,14 @@ class Stopping:
         else:
             goal, growth = self._demand(summary, goal)
         targets = self.estimator.targets(totals, goal, growth)
-        if self.pace is None or targets is None or len(targets) > 1:
+        if targets is None or len(targets) > 1 or not goal.is_open_ended:
             return targets
-        done = totals[0].units if totals else 0
-        units = self.pace.shortened(self.kernel(0), done, targets[0])
+        done, kernel = totals[0].units if totals else 0, self.kernel(0)
+        units: int | None = targets[0]
+        if kernel.graphs is not None and calls_model(kernel.graphs.columns):
+            units = _costly_round(kernel, done, targets[0], growth, goal)
+        if units is not None and self.pace is not None:
+            units = self.pace.shortened(kernel, done, units)
         return None if units is None else (units,)
 
     def _summary(self, totals: Sequence[Tally]) -> Summary | None:
@@ -102,6 +108,15 @@ class Stopping:
         growth = min(growth, GREATEST_GROWTH)
         rates = summary.rate[summary.unseen == 0]
         return goal, _cautious(growth) if rates.size and rates.min() > 0.5 else growth
+
+
+def _costly_round(kernel: Kernel, done: int, most: int, growth: float, goal: Goal) -> int | None:
+    """A model's rounds start short and at most double, since every call counts."""
+    if growth == 1 and done >= _FEWEST_COSTLY_UNITS:
+        return None
+    first = _FEWEST_COSTLY_UNITS if goal.max_seconds is None else _FIRST_TIMED_UNITS
+    wanted = max(first, done + 1, math.ceil(done * (2 if growth == 1 else min(growth, 2))))
+    return min(most, kernel.points.round_up(wanted))
 
 
 def _rescaled(goal: Goal, factor: float) -> Goal:

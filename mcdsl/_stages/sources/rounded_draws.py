@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mcdsl._errors import FunctionError, Note
+from mcdsl._graph.costly import calls_model
 from mcdsl._graph.node import Node, evaluate
 from mcdsl._laws.base import Law
 from mcdsl._laws.builtin.uniform import Uniform
@@ -28,6 +29,8 @@ def rounding_notes(plan: Plan, context: Context) -> list[Note]:
 
     So the bias is up to the pile's mass times the change in the integrand between those two.
     """
+    if calls_model(plan.integrand.nodes):
+        return []
     draw, notes = plan.inputs.draw, []
     n = context.goal.n or (_OPEN_ENDED_DRAWS if context.goal.is_open_ended else context.budget)
     resolution = _HARMLESS_SHARE * (n**-0.5 if context.placement == "random" else 1 / n)

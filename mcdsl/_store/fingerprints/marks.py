@@ -38,6 +38,9 @@ Marks = Mapping[str, Mark]
 PROVED_LAWS = "laws are their settings"
 """Names a mark that is there where the laws hold nothing but numbers and text."""
 
+OF_A_MODEL = "function of a Model"
+"""Names a mark that is there where the function is too costly to probe."""
+
 CODE = "code "
 """Begins the name of a mark of code, or of a value that it reads: "code KIND: WHAT"."""
 
@@ -135,10 +138,14 @@ class Fingerprint:
         if not names:
             return []
         changed = list(dict.fromkeys(name.partition(": ")[2] for name in names))
+        evidence = (
+            "A Model is not called to compare the two, and its values may differ. The"
+            if OF_A_MODEL in self.marks
+            else "The results agree at a few hundred probes, but rarer draws may differ, and the"
+        )
         message = (
             f"Between these runs {', '.join(changed[:4])}{', ...' * (len(changed) > 4)} changed. "
-            "The results agree at a few hundred probes, but rarer draws may differ, and the "
-            "estimate would then mix two targets. If that can be so, start again."
+            f"{evidence} estimate would then mix two targets. If that can be so, start again."
         )
         return [Note("function-edited", message)]
 

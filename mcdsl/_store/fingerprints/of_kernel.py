@@ -8,6 +8,7 @@ import numpy as np
 
 from mcdsl._errors import McdslError
 from mcdsl._graph.blocks import allocate
+from mcdsl._graph.costly import made_up_values
 from mcdsl._graph.written import runs_users_code
 from mcdsl._kernel.kernel import Kernel
 from mcdsl._kernel.random_draws import fill_at_random
@@ -48,7 +49,7 @@ def _columns(kernel: Kernel) -> Mark:
     outputs = [allocate(units, shape) for shape in kernel.widths]
     rng = np.random.Generator(np.random.PCG64(0))
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), made_up_values():
             if kernel.points.capacity:
                 kernel.points.filler(kernel.supplies, Stream(0), kernel.block)(inputs, 0)
             else:

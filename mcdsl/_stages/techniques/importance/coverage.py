@@ -10,6 +10,7 @@ from attrs import evolve
 from mcdsl._errors import Note
 from mcdsl._estimate.reading import Reading
 from mcdsl._estimate.readout.subject import Observed, Subject
+from mcdsl._graph.costly import calls_model
 from mcdsl._graph.node import Node, evaluate, has_opaque, substitute
 from mcdsl._laws.probes import fixed_rng
 from mcdsl._plan.context import Context
@@ -40,6 +41,8 @@ def missed_mass(plan: Plan, context: Context) -> Json:
     A traced graph is analysed on fixed draws, once. An opaque function may be costly, so its
     search is a pilot, and counts in n.
     """
+    if calls_model(plan.integrand.nodes):
+        return []
     weight = plan.sampling.images[0].log_weight
     nodes = [*plan.integrand.nodes, *([weight] if weight else [])]
     if has_opaque(nodes):

@@ -13,6 +13,7 @@ from mcdsl._plan.context import Context
 from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
 from mcdsl._plan.planning import make_plan
+from mcdsl._run.calls.course import model_of
 from mcdsl._stages.techniques.multilevel.blind_spots import BlindSpots
 from mcdsl._stages.techniques.multilevel.coupling import Ladder
 from mcdsl._stages.techniques.multilevel.estimator import Levels
@@ -55,6 +56,11 @@ class Multilevel(Stage):
             raise PipelineError(
                 f"Multilevel() refines the time steps of a process, and {stages[0]!r} has none. "
                 "Sample an SDE, Heston, GBM or Brownian itself, or leave Multilevel() out."
+            )
+        if (model := model_of(stages)) is not None:
+            raise PipelineError(
+                f"Multilevel() tries its function on many grids before it draws, and n caps the "
+                f"calls of {model!r}. Use Map(f, vectorized=False), or leave Multilevel() out."
             )
         plan = make_plan([each for each in stages if not isinstance(each, Multilevel)], context)
         if plan.estimand is not None:

@@ -1,0 +1,1 @@
+"""The calls of a costly model: counted, remembered, spread over workers and journalled."""

@@ -1,0 +1,1 @@
+"""The stage for a costly function of one draw."""
