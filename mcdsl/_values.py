@@ -147,7 +147,10 @@ def snapshot(given: Any) -> Any:
 
 
 def whole_number(given: Any, label: str, least: int = 1) -> int:
-    """`given` as an int; 1e6 is whole, 2.5 and True are not."""
+    """`given` as an int; 1e6 and 0.7/0.1 are whole, 2.5 and True are not."""
+    if isinstance(given, float) and abs(given) < math.inf:
+        is_rounded = abs(given - round(given)) <= min(1e-12 * abs(given), 1e-3)
+        given = round(given) if is_rounded else given
     real = isinstance(given, numbers.Real) and not isinstance(given, bool)
     if not real or not least <= given < math.inf or given != int(given):
         raise ArgumentError(f"{label} must be a whole number of at least {least}, not {given!r}.")

@@ -11,7 +11,9 @@ from mcdsl._errors import ArgumentError, FunctionError, Note, ReliabilityWarning
 from mcdsl._graph.node import evaluate, leaf
 from mcdsl._graph.tracing.capture import Values, capture
 from mcdsl._laws.processes.argument_order import swapped_arguments
-from mcdsl._laws.processes.coefficients import Coefficient, require_coefficient
+from mcdsl._laws.processes.coefficient_nodes import reading_of
+from mcdsl._laws.processes.coefficients import require_coefficient
+from mcdsl._laws.processes.probe import Probe
 from mcdsl._laws.processes.process import Diffusion, Process
 from mcdsl._laws.processes.time_scan import UNRESOLVED
 from mcdsl._pde.averaging import hat_averages
@@ -84,7 +86,8 @@ def feynman_kac(process: Any, f: Any, *, rate: Any = 0, cells: int = 2048) -> So
     cells = whole_number(cells, "feynman_kac: cells", _FEWEST_CELLS)
     with np.errstate(all="ignore"):
         clock = Clock.of(process, equation.start, rate)
-        problem = _Problem(equation, Coefficient.of(rate, "feynman_kac: rate"), f, clock)
+        discount = reading_of(rate, "feynman_kac: rate", Probe.of(equation.start, process._grid))
+        problem = _Problem(equation, discount.coefficient, f, clock)
         value, error, shape, size = problem.solved(cells)
         if not np.isfinite(value).all():
             raise FunctionError(

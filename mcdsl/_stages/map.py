@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 from mcdsl._errors import ArgumentError, Note
 from mcdsl._graph.node import leaves
+from mcdsl._graph.tracing.agreement import MAP_ADVICE
 from mcdsl._graph.tracing.bound import passed_over
 from mcdsl._graph.tracing.capture import capture
 from mcdsl._graph.tracing.values import Unread
@@ -22,7 +23,7 @@ class Map(Stage):
 
     `f` is numpy code over a batch whose first axis counts draws, or a sympy expression. The last
     `Map` gives shape (n,) or (n, k), or a dict of named outputs. With `vectorized=False`, `f`
-    gets one draw at a time.
+    gets one draw at a time. If it has an argument for each entry of a vector, it gets the entries.
 
     >>> from mcdsl import Sample, Uniform
     >>> moments = Sample(Uniform()) >> Map(lambda u: {"first": u, "second": u**2})
@@ -41,7 +42,7 @@ class Map(Stage):
 
     def apply(self, plan: Plan, context: Context) -> Plan:
         label = repr(self)
-        values = capture(self.f, plan.integrand, label, self.vectorized)
+        values = capture(self.f, plan.integrand, label, self.vectorized, advice=MAP_ADVICE)
         argument = "the draw" if plan.integrand is plan.inputs.draw else "Y"
         step = f"Let Y be {spell(self.f)} of {argument}."
         if values.reason:

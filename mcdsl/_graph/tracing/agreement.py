@@ -9,9 +9,11 @@ from mcdsl._errors import FunctionError
 from mcdsl._types import Array
 
 AXIS_ADVICE = (
-    "The first axis counts draws: write s.mean(axis=-1) for s.mean() and s[..., -1] for s[-1], "
-    "or use Map(f, vectorized=False) to get one draw at a time. For a percentile or the spread "
-    "over all draws, add Quantile(p) or Std() after the Map."
+    "The first axis counts draws: write s.mean(axis=-1) for s.mean() and s[..., -1] for s[-1]."
+)
+MAP_ADVICE = (
+    f"{AXIS_ADVICE} Or use Map(f, vectorized=False) to get one draw at a time. For a percentile or "
+    "the spread over all draws, add Quantile(p) or Std() after the Map."
 )
 
 
@@ -61,14 +63,12 @@ def extreme_rows(parts: Sequence[Array]) -> list[int]:
     return list(dict.fromkeys(int(place) // part[0].size for part, place in places))
 
 
-def mixing(label: str, cause: str | None = None) -> FunctionError:
+def mixing(label: str, cause: str | None = None, advice: str = AXIS_ADVICE) -> FunctionError:
     cause = cause or (
         "its value for one draw depends on the other draws in the batch (if it iterates until the "
         "whole batch has converged, tighten its tolerance)"
     )
-    return FunctionError(
-        f"{label} mixes draws, or draws its own random numbers: {cause}. {AXIS_ADVICE}"
-    )
+    return FunctionError(f"{label} mixes draws, or draws its own random numbers: {cause}. {advice}")
 
 
 def unrepeatable(label: str) -> FunctionError:

@@ -12,7 +12,7 @@ from mcdsl._graph.ops import full, make
 from mcdsl._graph.tracing import spelled_out
 from mcdsl._graph.tracing.pooled import Pooled
 from mcdsl._graph.tracing.stand_in import Traced, batched, elementwise, filled, inner_axes
-from mcdsl._graph.tracing.state import AcrossDrawsError, UntraceableError
+from mcdsl._graph.tracing.state import AcrossDrawsError, UntraceableError, active_trace
 from mcdsl._types import Function
 
 
@@ -143,6 +143,7 @@ def _reduction(function: Function, place: int, a: Any, *args: Any, **options: An
     """`function`, whose argument after `place` others is the axis, which may be that of draws."""
     axis = args[place] if len(args) > place else options.get("axis")
     if isinstance(a, Traced) and (axis is None or 0 in normalize_axis_tuple(axis, a.ndim)):
+        active_trace().names_axis_of_draws |= axis is not None
         return Pooled.of(function, a.node, args, options)
     if function not in _WITHIN_DRAWS:
         raise UntraceableError(f"np.{function.__name__} is not traced")

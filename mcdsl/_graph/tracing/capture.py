@@ -15,6 +15,7 @@ from mcdsl._graph.tracing.error_modes import failure
 from mcdsl._graph.tracing.graphs import graph_of
 from mcdsl._graph.tracing.opaque import Call, opaque_nodes
 from mcdsl._graph.tracing.parameters import Parameters
+from mcdsl._graph.tracing.second_reading import Found, SecondReading, for_numbers, preferred
 from mcdsl._graph.tracing.soundness import sound_call
 from mcdsl._graph.tracing.state import (
     AcrossDrawsError,
@@ -25,16 +26,60 @@ from mcdsl._graph.tracing.state import (
 from mcdsl._graph.tracing.survey import Survey
 from mcdsl._graph.tracing.traced import Traced, trace, trace_again
 from mcdsl._graph.tracing.values import Unread, Values, batch_length
+from mcdsl._graph.tracing.vectors import entries, takes_apart
 from mcdsl._graph.written import TracedCall, is_library_code, may_trace, record, recording
 from mcdsl._types import Array, Function
 from mcdsl._values import is_sympy
 
-__all__ = ["Values", "batch_length", "capture", "formula"]
+__all__ = ["Values", "batch_length", "capture", "capture_literally", "formula"]
 
 
 @outside_any_trace()
-def capture(function: Any, given: Values, label: str, vectorized: bool | None = None) -> Values:
-    """Apply a user's function to `given`, refusing one that Monte Carlo cannot use."""
+def capture(
+    function: Any,
+    given: Values,
+    label: str,
+    vectorized: bool | None = None,
+    *,
+    advice: str = AXIS_ADVICE,
+    second: SecondReading = for_numbers,
+) -> Values:
+    """Apply a user's function to `given`, refusing one that Monte Carlo cannot use.
+
+    Args:
+        advice: what to tell the user if it does not work on a batch.
+        second: another way to read a function that is refused for a batch.
+    """
+    if not takes_apart(function, given):
+        return _captured(function, given, label, vectorized, advice, second)
+    try:
+        return _captured(function, entries(given), label, vectorized, advice, second)
+    except FunctionError as error:
+        hint = "" if is_sympy(function) else Parameters.of(function).advice(1)
+        error.args = (f"{error} Each argument got one entry of the vector.{hint}",)
+        raise
+
+
+@outside_any_trace()
+def capture_literally(
+    function: Any,
+    given: Values,
+    label: str,
+    vectorized: bool | None = None,
+    advice: str = AXIS_ADVICE,
+) -> Values:
+    """`capture` with no other reading, for a caller that goes on to call the function itself."""
+    return _captured(function, given, label, vectorized, advice, None)
+
+
+def _captured(
+    function: Any,
+    given: Values,
+    label: str,
+    vectorized: bool | None,
+    advice: str,
+    second: SecondReading | None,
+) -> Values:
     if is_formula := is_sympy(function):
         from mcdsl._graph.tracing.from_sympy import numpy_function
 
@@ -44,34 +89,30 @@ def capture(function: Any, given: Values, label: str, vectorized: bool | None = 
         function, vectorized = function.pyfunc, False
     parameters = Parameters.of(function)
     taken, keywords = _asked_for(parameters, given, label)
+    whole = Call(function, keywords, False, advice=advice)
     with np.errstate(all="ignore"):
-        call, names, results = _first_call(
-            Call(function, keywords, False), taken, label, vectorized
-        )
-        nodes, advice = (
-            None,
-            "Write it with numpy (np.exp, np.maximum, np.where) to run far faster.",
-        )
-        if call.looped:
-            if not agree(results, call(*taken.probes)[1]):
-                raise unrepeatable(label)
-        else:
-            try:
-                is_constant = not results[0].ndim
-                nodes, results = graph_of(call, taken, names, results, label)
-                call = evolve(call, is_constant=is_constant)
-            except UntraceableError as reason:
-                call, results = _untraced(call, taken, results, label, reason, vectorized)
-                advice = "Given a batch, it catches the error that this causes, and carries on."
-        if nodes is None or not (may_trace(function) or is_formula):
-            results = [r if r.ndim else np.broadcast_to(r, len(taken.probes[0])) for r in results]
-            nodes = opaque_nodes(call, label, taken.nodes, names, results)
-        else:
-            twins = functools.partial(opaque_nodes, call, label, taken.nodes, names, results)
-            record(TracedCall(function, label, tuple(nodes), twins))
+        try:
+            found = _first_reading(whole, taken, label, vectorized)
+        except FunctionError:
+            if second is None or vectorized is not None:
+                raise
+            if (other := second(evolve(whole, looped=True), taken, label)) is None:
+                raise
+            found = other
+        if second is not None and vectorized is None:
+            found = preferred(found, second, taken, label)
+    call, names, results = found.call, found.names, found.results
+    if found.nodes is None or not (may_trace(function) or is_formula):
+        results = [r if r.ndim else np.broadcast_to(r, len(taken.probes[0])) for r in results]
+        nodes = opaque_nodes(call, label, taken.nodes, names, results)
+    else:
+        nodes = found.nodes
+        twins = functools.partial(opaque_nodes, call, label, taken.nodes, names, results)
+        record(TracedCall(function, label, tuple(nodes), twins))
     notes = given.notes
-    if call.looped and vectorized is None:
-        notes += (Note("slow-function", f"{label} runs one draw at a time. {advice}", doubt=False),)
+    if found.why_slow and vectorized is None:
+        message = f"{label} runs one draw at a time. {found.why_slow}"
+        notes += (Note("slow-function", message, doubt=False),)
 
     def far_probes() -> list[Array]:
         far = dict(zip(taken.nodes, taken.far_probes(), strict=True))
@@ -83,6 +124,24 @@ def capture(function: Any, given: Values, label: str, vectorized: bool | None = 
     return Values(tuple(nodes), names, tuple(results), far_probes, notes, unread, call.reason)
 
 
+def _first_reading(whole: Call, given: Values, label: str, vectorized: bool | None) -> Found:
+    call, names, results = _first_call(whole, given, label, vectorized)
+    if call.looped:
+        if not agree(results, call(*given.probes)[1]):
+            raise unrepeatable(label)
+        advice = "Write it with numpy (np.exp, np.maximum, np.where) to run far faster."
+        return Found(call, names, results, why_slow=advice)
+    try:
+        nodes, computed = graph_of(call, given, names, results, label)
+    except UntraceableError as reason:
+        call, results = _untraced(call, given, results, label, reason, vectorized)
+        why = "Given a batch, it catches the error that this causes, and carries on."
+        return Found(
+            call, names, results, why_slow=why * call.looped, reduces=reason.follows_a_reduction
+        )
+    return Found(evolve(call, is_constant=not results[0].ndim), names, computed, nodes)
+
+
 def _asked_for(
     parameters: Parameters, given: Values, label: str
 ) -> tuple[Values, tuple[str, ...] | None]:
@@ -90,9 +149,11 @@ def _asked_for(
     names = given.names
     if names is None or (keywords := parameters.keywords(names, label)) is None:
         if objection := parameters.objection(len(given.nodes)):
+            is_vector = len(given.nodes) == len(given.nodes[0].shape) == 1
+            which = f", a vector of {given.nodes[0].size}" * is_vector
             raise FunctionError(
-                f"{label} cannot take the {len(given.nodes)} value(s) that it gets: {objection}. "
-                f"Give it one argument for each.{parameters.advice(len(given.nodes))}"
+                f"{label} cannot take the {len(given.nodes)} value(s) that it gets{which}: "
+                f"{objection}. Give it one argument for each.{parameters.advice(len(given.nodes))}"
             )
         return given, None
     places = [names.index(name) for name in keywords]
@@ -143,7 +204,7 @@ def _first_call(
     wrote_for_batch = isinstance(failures[-1], TypeError | AttributeError | IndexError)
     cause = failures[0] if wrote_for_batch and not _needs_one_number(failures[0]) else failures[-1]
     is_about_axes = not (scalars or vectorized is False or isinstance(cause, FloatingPointError))
-    raise failure(label, cause, f". {AXIS_ADVICE}" if is_about_axes else ".") from cause
+    raise failure(label, cause, f". {whole.advice}" if is_about_axes else ".") from cause
 
 
 def _needs_one_number(error: Exception) -> bool:
@@ -159,7 +220,7 @@ def _untraced(
     vectorized: bool | None,
 ) -> tuple[Call, list[Array]]:
     if isinstance(reason, MixesDrawsError):
-        raise mixing(label, str(reason)) from None
+        raise mixing(label, str(reason), call.advice) from None
     suspicion = str(reason) if isinstance(reason, AcrossDrawsError) else None
     sound, singly = sound_call(call, given, results, label, suspicion)
     if sound.looped and vectorized:

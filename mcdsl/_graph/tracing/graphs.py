@@ -8,10 +8,17 @@ from attrs import evolve
 from mcdsl._graph.node import Node, evaluate, ordered
 from mcdsl._graph.ops import full
 from mcdsl._graph.tracing.agreement import agree, unrepeatable
-from mcdsl._graph.tracing.leftovers import retire
+from mcdsl._graph.tracing.leftovers import retiring
+from mcdsl._graph.tracing.one_draw.lifting import over_draws, twin_for_one_draw
 from mcdsl._graph.tracing.opaque import Call, split
 from mcdsl._graph.tracing.rebinding import Rebinding
-from mcdsl._graph.tracing.state import AcrossDrawsError, MixesDrawsError, UntraceableError
+from mcdsl._graph.tracing.state import (
+    AcrossDrawsError,
+    MixesDrawsError,
+    Trace,
+    UntraceableError,
+    active_trace,
+)
 from mcdsl._graph.tracing.traced import Traced, trace, trace_again
 from mcdsl._graph.tracing.values import Values, batch_length
 from mcdsl._types import Array, Function
@@ -45,7 +52,35 @@ def graph_of(
         # The twin gets further, and so tells better what stands in the way.
         if not isinstance(first, AcrossDrawsError):
             first.args, first.place = reason.args, reason.place
+        first.follows_a_reduction |= reason.follows_a_reduction
         raise first from None
+
+
+def graph_for_one_draw(
+    call: Call, given: Values, names: Any, results: list[Array], label: str
+) -> tuple[list[Node], list[Array]]:
+    """As `graph_of`, for a function that is written for one draw."""
+    twin = evolve(call, function=twin_for_one_draw(call.function))
+    lifted = Call(over_draws(twin.apply), None, False)
+    return _confirmed(lifted, given, names, results, label, _TWIN_DRAWS)
+
+
+def twin_trace(call: Call, given: Values) -> tuple[Trace, UntraceableError | None]:
+    """What is seen of the function on a batch of stand-ins, and what stops it."""
+    twin, states = evolve(call, function=Rebinding().of_callable(call.function)), []
+    probes = dict(zip(given.nodes, given.probes, strict=True))
+
+    def applied(*values: Any) -> Any:
+        states.append(active_trace())
+        return twin.apply(*values)
+
+    draws = batch_length([node.shape for node in given.nodes], _TWIN_DRAWS)
+    try:
+        with retiring(probes) as made:
+            trace(applied, *given.nodes, draws=draws, probes=probes, made=made)
+    except UntraceableError as reason:
+        return states[0], reason
+    return states[0], None
 
 
 def _confirmed(
@@ -55,17 +90,12 @@ def _confirmed(
     probes = dict(zip(given.nodes, given.probes, strict=True))
 
     def graph(tracer: Function, draws: int) -> tuple[Any, list[Node]]:
-        made: list[Any] = []
         try:
-            return _nodes_of(
-                tracer(call.apply, *given.nodes, draws=draws, probes=probes, made=made),
-                given,
-                draws,
-            )
+            with retiring(probes) as made:
+                result = tracer(call.apply, *given.nodes, draws=draws, probes=probes, made=made)
+                return _nodes_of(result, given, draws)
         except Exception as error:
             raise UntraceableError("it fails on a batch of another length") from error
-        finally:
-            retire([each for alive in made if (each := alive()) is not None], probes)
 
     # Two batch lengths: a graph that differs depends on the length, or on chance.
     first = batch_length(shapes, least)

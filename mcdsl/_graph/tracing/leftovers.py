@@ -1,7 +1,8 @@
 """Stand-ins that a function has kept, in a cache or as a work array, once its trace is over."""
 
+import contextlib
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,16 @@ class Leftover(StandIn, NDArrayOperatorsMixin):
 
 def _real(operands: Iterable[Any]) -> tuple[Any, ...]:
     return tuple(each.array if type(each) is Leftover else each for each in operands)
+
+
+@contextlib.contextmanager
+def retiring(probes: Mapping[Node, Array]) -> Iterator[list[Any]]:
+    """A list for a trace's weak references to its stand-ins, which are retired afterwards."""
+    made: list[Any] = []
+    try:
+        yield made
+    finally:
+        retire([each for alive in made if (each := alive()) is not None], probes)
 
 
 def retire(stand_ins: Iterable[Any], probes: Mapping[Node, Array]) -> None:

@@ -19,6 +19,7 @@ from mcdsl._graph.tracing.frames import author_of
 from mcdsl._graph.tracing.state import Imitation, current_trace
 from mcdsl._graph.tracing.substitutes import NORMAL_METHODS, SUBSTITUTES, as_table, normal
 from mcdsl._types import Function
+from mcdsl._values import Filled
 
 _MODULES = ("numpy", "scipy", "scipy.stats", "math")
 _BY_ID = {id(real): substitute for real, substitute in SUBSTITUTES.items()}
@@ -34,6 +35,10 @@ class Rebinding:
         self._twins: dict[FunctionType, FunctionType] = {}
 
     def of_callable(self, function: Any) -> Any:
+        if isinstance(function, Filled):
+            return self._filled(function)
+        if type(function) is FunctionType and "when_traced" in vars(function):
+            return self.of_callable(vars(function)["when_traced"])
         call = vars(type(function)).get("__call__")
         is_instance = isinstance(call, FunctionType) and _can_have_twin(call.__code__)
         return MethodType(self(call), function) if is_instance else self(function)
@@ -59,6 +64,17 @@ class Rebinding:
         if (kind is ModuleType and _is_followed(thing)) or _is_normal(thing):
             return _Substituted(thing, self, None)
         return as_table(thing)
+
+    def _filled(self, filled: Filled) -> Filled:
+        if (twin := self.of_callable(filled.function)) is filled.function:
+            return filled
+
+        def call(*args: Any, **options: Any) -> Any:
+            return twin(*args, **options)
+
+        # Values are matched to arguments by the signature.
+        vars(call)["__wrapped__"] = filled.function
+        return type(filled)(call, **filled.values)
 
     def _call_twin(self, function: FunctionType, /, *args: Any, **options: Any) -> Any:
         return self._twin(function)(*args, **options)

@@ -9,7 +9,6 @@ from attrs import evolve
 from mcdsl._errors import FunctionError
 from mcdsl._graph.node import has_opaque
 from mcdsl._graph.tracing.agreement import (
-    AXIS_ADVICE,
     REPEATS_WITHIN,
     agree,
     extreme_rows,
@@ -41,7 +40,7 @@ def sound_call(
         raise unrepeatable(label)
     if survey.caught and (singly := _one_at_a_time(call, given, survey)) is not None:
         return evolve(call, looped=True), singly
-    _require_one_value_each(results, len(given.probes[0]), label, suspicion)
+    _require_one_value_each(results, len(given.probes[0]), label, suspicion, call.advice)
     _require_unmixed(call, given, results, label, suspicion)
     return evolve(call, most_draws=survey.most_draws), results
 
@@ -70,7 +69,7 @@ def _one_at_a_time(call: Call, given: Values, batch: Survey) -> list[Array] | No
 
 
 def _require_one_value_each(
-    results: Sequence[Array], draws: int, label: str, suspicion: str | None
+    results: Sequence[Array], draws: int, label: str, suspicion: str | None, advice: str
 ) -> None:
     for result in results:
         if result.dtype == object and result.ndim == 0 and result.item() is None:
@@ -83,7 +82,7 @@ def _require_one_value_each(
             cause = f": {suspicion}" if suspicion else ""
             raise FunctionError(
                 f"{label} returned shape {result.shape} for {draws} draws, so it has the wrong "
-                f"length or mixes draws{cause}. Return one value for each draw. {AXIS_ADVICE}"
+                f"length or mixes draws{cause}. Return one value for each draw. {advice}"
             )
 
 
@@ -91,7 +90,7 @@ def _require_unmixed(
     call: Call, given: Values, results: list[Array], label: str, suspicion: str | None
 ) -> None:
     if not _same_in_parts(call, given.probes, results):
-        raise mixing(label, suspicion)
+        raise mixing(label, suspicion, call.advice)
     varies = _varies(results)
     # Far draws are dear where they come through another function that is called as it is.
     if varies and has_opaque(given.nodes):
@@ -104,11 +103,11 @@ def _require_unmixed(
         # A rare event shows nothing on typical draws.
         far_results = None if varies else call(*far)[1]
     if far_results is not None and not _same_in_parts(call, far, far_results):
-        raise mixing(label, suspicion)
+        raise mixing(label, suspicion, call.advice)
     if suspicion and not varies and not _varies(far_results or ()):
-        raise mixing(label, suspicion)
+        raise mixing(label, suspicion, call.advice)
     if far and not _same_beside(call, given.probes, results, far):
-        raise mixing(label, suspicion)
+        raise mixing(label, suspicion, call.advice)
 
 
 def _varies(results: Sequence[Array]) -> bool:

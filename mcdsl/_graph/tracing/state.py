@@ -32,8 +32,10 @@ class UntraceableError(BaseException):
     def __init__(self, reason: str, frame: FrameType | None = None) -> None:
         super().__init__(reason)
         self.place = place_of(frame or sys._getframe(1))
+        self.follows_a_reduction = False
         if (state := current_trace.get()) is not None:
             state.void = state.void or self
+            self.follows_a_reduction = state.reductions > 0
 
     @property
     def sentence(self) -> str:
@@ -72,6 +74,7 @@ class Trace:
         type_questions: each instruction that asked for a stand-in's type, with its line.
         pooled: for each leaf that stands for a reduction across draws, that reduction.
         look: the first reason that the function must see such a reduction on every batch.
+        names_axis_of_draws: whether it asked for a reduction across draws by giving their axis.
         reordered: sums whose terms numpy may add in another order than the graph does.
     """
 
@@ -81,6 +84,7 @@ class Trace:
     probes: Mapping[Node, Array] | None = None
     made: list[weakref.ref[Any]] = field(factory=list)
     reductions: int = 0
+    names_axis_of_draws: bool = False
     void: UntraceableError | None = None
     type_questions: dict[tuple[FrameType, int], str] = field(factory=dict)
     pooled: dict[Node, Any] = field(factory=dict)

@@ -8,7 +8,13 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from mcdsl._graph.kinds import FEWEST_ADDED_PAIRWISE
-from mcdsl._graph.tracing.state import StandIn, UntraceableError, excuse_dispatch, in_another_order
+from mcdsl._graph.tracing.state import (
+    StandIn,
+    UntraceableError,
+    active_trace,
+    excuse_dispatch,
+    in_another_order,
+)
 from mcdsl._types import Function
 
 _ELEMENTWISE = frozenset(
@@ -67,6 +73,7 @@ class Transposed(StandIn, NDArrayOperatorsMixin):
         if name in _AXES and args and args[0] is self:
             if len(args) == 2 and name not in _AXIS_IS_NOT_SECOND:
                 args, options["axis"] = args[:1], args[1]
+            active_trace().names_axis_of_draws |= _other(options.get("axis")) == 0
             options["axis"] = _other(options.get("axis", _AXES[name]))
             is_plain = all(np.ndim(each) < 2 for each in (*args[1:], *options.values()))
             if is_plain and (options["axis"] == 1 or name in ("max", "min", "any", "all", "mean")):

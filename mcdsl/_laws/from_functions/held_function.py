@@ -7,6 +7,7 @@ from attrs import define
 
 from mcdsl._errors import ArgumentError, FunctionError, McdslError, Note
 from mcdsl._graph.node import ordered, substitute
+from mcdsl._graph.tracing.capture import capture_literally
 from mcdsl._graph.tracing.opaque import Call
 from mcdsl._graph.tracing.traced import Traced
 from mcdsl._laws.base import Law
@@ -37,7 +38,7 @@ class HeldFunction:
 
     def _captured(self) -> tuple[Inputs, Any]:
         inputs = Inputs.of([self.law])
-        values = inputs.capture(self.function, self.label)
+        values = capture_literally(self.function, inputs.draw, self.label)
         if values.names is not None or len({node.shape for node in values.nodes}) > 1:
             raise FunctionError(
                 f"{self.label} must return one array, whose first axis counts draws."

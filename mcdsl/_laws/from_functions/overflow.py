@@ -26,6 +26,8 @@ def overflow_as_nan(function: Any) -> Any:
         except OverflowError:
             return math.nan
 
+    # A graph overflows as numpy does.
+    vars(guarded)["when_traced"] = function
     return guarded
 
 

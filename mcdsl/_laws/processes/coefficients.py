@@ -11,6 +11,7 @@ from mcdsl._errors import ArgumentError, FunctionError, McdslError
 from mcdsl._graph.parameters import is_parametric
 from mcdsl._graph.tracing.parameters import Parameters
 from mcdsl._graph.tracing.traced import Traced
+from mcdsl._graph.tracing.transposed import Transposed
 from mcdsl._laws.parameters import numeric
 from mcdsl._types import Array, Function
 from mcdsl._values import is_sympy, spell
@@ -21,12 +22,15 @@ class Coefficient:
     """`function(t, x)` for one time and a batch of states, with a value for every draw.
 
     Attributes:
-        looped: whether it takes one number at a time.
+        looped: whether it takes one state at a time.
+        turned: the number of axes of a result whose last axis counts draws, if it gives such, as
+            np.array([a, b]) is.
     """
 
     function: Function
     label: str
     looped: bool = False
+    turned: int | None = None
 
     @classmethod
     def of(cls, given: Any, label: str) -> "Coefficient":
@@ -49,11 +53,28 @@ class Coefficient:
     def batch(self, time: Any, states: Any) -> Any:
         """The result with a batch axis, for arrays or their traced stand-ins."""
         if self.looped:
-            return np.array([self.function(time, each) for each in states.tolist()])
+            rows = states.tolist() if states.ndim == 1 else states
+            return np.array([self.one(time, each) for each in rows])
         if states.shape[1:] == (len(states),):
             # A batch as long as the state could not be told from a list of components.
             return self.batch(time, np.concatenate([states, states[:1]]))[:-1]
-        return _with_batch_axis(self.function(time, states), states)
+        result = self.function(time, states)
+        if type(result) is Transposed:
+            return result.T
+        if isinstance(result, np.ndarray) and result.ndim == self.turned:
+            return np.moveaxis(result, -1, 0)
+        return _with_batch_axis(result, states)
+
+    def one(self, time: float, state: Any) -> Any:
+        """The result for one state."""
+        result, is_number = self.function(time, state), type(state) is float
+        if is_number and type(result) is float:
+            return result
+        array = np.array(result)
+        if is_number:
+            # scipy's interpolators give an array of one entry.
+            return array.reshape(()) if array.size == 1 else array
+        return array if array.ndim else np.full(state.shape, array)
 
     def __call__(self, time: Any, states: Array) -> Array:
         copy = np.array(states, order="C")
@@ -78,9 +99,11 @@ def _with_batch_axis(result: Any, states: Any) -> Any:
     if isinstance(result, Traced):
         return result
     result = result if is_parametric(result) else np.asarray(result)
-    if result.shape[:1] == (draws,):
-        return result
     if states.ndim == 1 and result.ndim:
+        # A spline on a grid of times and states gives a row for the one time.
+        row = result[0] if result.shape[:-1] == (1,) else result
+        return np.broadcast_to(row, draws) if row.shape == (1,) else row
+    if result.shape[:1] == (draws,):
         return result
     return np.broadcast_to(result, (draws, *(result.shape or states.shape[1:])))
 

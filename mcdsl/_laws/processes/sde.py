@@ -14,21 +14,26 @@ from mcdsl._graph.tracing.traced import Traced
 from mcdsl._graph.written import may_rewrite, may_trace
 from mcdsl._laws.parameters import numeric
 from mcdsl._laws.processes.argument_order import swapped_arguments
-from mcdsl._laws.processes.coefficient_nodes import Probe, calling, coefficient_node, graph_of
+from mcdsl._laws.processes.coefficient_nodes import (
+    Reading,
+    calling,
+    coefficient_node,
+    is_code,
+    reading_of,
+)
 from mcdsl._laws.processes.coefficients import (
-    Coefficient,
-    holds_sympy,
     require_coefficient,
     unbound_arguments,
 )
 from mcdsl._laws.processes.correlation import Mixing, correlation_matrix
 from mcdsl._laws.processes.discretised import FINER_STEPS, UNSTABLE_STEP, DiscretisedProcess
+from mcdsl._laws.processes.probe import Probe
 from mcdsl._laws.processes.process import Diffusion
 from mcdsl._laws.processes.schemes import Equation
 from mcdsl._laws.processes.stability import unstable_time
 from mcdsl._laws.processes.time_loop import PathLoop, TransitionLoop, run_loop
 from mcdsl._types import Array, Shape
-from mcdsl._values import function_identity, spell, value_class
+from mcdsl._values import spell, value_class
 
 _VARIABLE = re.compile(r"t|x|x\[.*\]")
 _ADVICE = (
@@ -49,8 +54,9 @@ class SDE(DiscretisedProcess):
 
     Args:
         drift: a function of a time and a batch of states, a constant, or a sympy expression of
-            symbols named t and x. For a vector it gives shape (n, components), or a list of
-            the components. Arguments after t and x, and other symbols, are parameters for `bind`.
+            symbols named t and x. For a vector it gives shape (n, components), or a list or an
+            array of the components. It may also be written for one state, as `A @ x` is.
+            Arguments after t and x, and other symbols, are parameters for `bind`.
         diffusion: likewise. For a vector, each component has a Brownian motion of its own,
             unless it gives matrices of shape (n, components, drivers).
         x0: the state at time 0: a number, or a list for a vector.
@@ -168,26 +174,29 @@ class SDE(DiscretisedProcess):
             return super()._forward(normals)
         # An audit asks. A root near 0 or a chaotic drift would blow up the two routes' rounding,
         # so the traced paths stand if the functions themselves bear out each of their steps.
-        drift = graph_of(self.drift, "SDE: drift", self._probe)
-        diffusion = graph_of(self.diffusion, "SDE: diffusion", self._probe)
-        if drift is not None and diffusion is not None:
-            traced = self._equation_of(drift, diffusion)
+        drift, diffusion = self._readings()
+        if drift.graph is not None and diffusion.graph is not None:
+            traced = self._equation_of(drift.graph, diffusion.graph)
             written = attrs.evolve(
                 traced,
-                drift=self._as_written("drift", drift),
-                diffusion=self._as_written("diffusion", diffusion),
+                drift=self._as_written(self.drift, drift),
+                diffusion=self._as_written(self.diffusion, diffusion),
             )
             paths = self._loop_of(traced, advice=None)(normals)
             if np.isfinite(paths).all() and written.agrees_along(traced, paths):
                 return paths
         return self._loop()(normals)
 
-    def _as_written(self, name: str, graph: Node) -> Node:
-        given = getattr(self, name)
-        if not callable(given) or holds_sympy(given):
-            return graph
-        coefficient = Coefficient.of(given, f"SDE: {name}")
-        return calling(coefficient, function_identity(given), self._probe, graph.shape)
+    def _readings(self) -> tuple[Reading, Reading]:
+        return (
+            reading_of(self.drift, "SDE: drift", self._probe),
+            reading_of(self.diffusion, "SDE: diffusion", self._probe, may_be_matrix=True),
+        )
+
+    def _as_written(self, given: Any, found: Reading) -> Node:
+        if found.graph is not None and not is_code(given):
+            return found.graph
+        return calling(found, given, self._probe)
 
     def _loop(self) -> PathLoop:
         return self._loop_of(self._equation()[0], _ADVICE)
@@ -205,11 +214,8 @@ class SDE(DiscretisedProcess):
 
     def _diffusion(self) -> Diffusion:
         self._equation()
-        return Diffusion(
-            self._start,
-            Coefficient.of(self.drift, "SDE: drift"),
-            Coefficient.of(self.diffusion, "SDE: diffusion"),
-        )
+        drift, diffusion = self._readings()
+        return Diffusion(self._start, drift.coefficient, diffusion.coefficient)
 
     def _transitions(self, paths: Any, density: bool) -> Any:
         """Each step's log density or normals. Euler steps with diagonal noise have them."""

@@ -42,13 +42,7 @@ def read_bounds(bounds: Any, symbolic: bool) -> Any:
                 f"each dimension, not {spell(bounds)}."
             )
         for end in row[-2:]:
-            symbols: set[Any] = getattr(end, "free_symbols", set())
-            if (callable(end) and not is_sympy(end)) or (named and symbols & {r[0] for r in rows}):
-                raise ArgumentError(
-                    "integral: a bound cannot depend on another variable. Integrate over a box "
-                    "around the region, and make f zero outside the region."
-                )
-            if not symbols:
+            if not getattr(end, "free_symbols", None) and (is_sympy(end) or not callable(end)):
                 numeric(end, "integral: each bound", NUMBER)
     if not named and len(rows) == 2 and all(start == end for start, end in rows):
         raise ArgumentError(

@@ -170,8 +170,8 @@ def test_the_audit_catches_a_trace_that_is_wrong_far_from_the_start(monkeypatch)
             return build(lambda x: np.where(x > 2, 5.0, 1.0), probe.state)
         return traced(coefficient, probe)
 
-    traced = coefficient_nodes._traced
-    monkeypatch.setattr(coefficient_nodes, "_traced", wrongly_traced)
+    traced = coefficient_nodes.batch_graph
+    monkeypatch.setattr(coefficient_nodes, "batch_graph", wrongly_traced)
     law = SDE(drift, 1e-6, 0.5, T=4, steps=4)
     estimate = (Sample(law) >> Map(lambda x: x[:, -1])).run(n=1000, seed=1)
     assert "safe-route" in codes(estimate)

@@ -242,7 +242,7 @@ def test_symbols_other_than_t_and_x_are_bound():
 
 
 def test_a_function_of_one_number_is_noted():
-    law = SDE(lambda t, x: math.sin(x), 1, 0, T=1, steps=2)
+    law = SDE(lambda t, x: math.fsum([x, t]), 1, 0, T=1, steps=2)
     assert "slow-function" in codes((Sample(law) >> Map(terminal)).run(n=500, seed=1))
 
 
@@ -297,7 +297,6 @@ def test_milstein_refuses_noise_that_does_not_commute(diffusion):
     ("drift", "x0", "message"),
     [
         (lambda t, x: x.mean() - x, 1, "mixes draws"),
-        (lambda t, x: np.array([x[1], -x[0]]), [1, 2], "mixes draws"),
         (lambda t, x: np.random.default_rng().random(len(x)), 1, "not repeatable"),
         (lambda t, x: x[:, 0], [1, 2], r"the shape of x, \(n, 2\)"),
         (lambda t, x: [1, 2, 3], [1, 2], "the shape of x"),

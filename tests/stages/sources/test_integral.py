@@ -1,3 +1,4 @@
+import cmath
 import math
 
 import numpy as np
@@ -9,6 +10,7 @@ from mcdsl import (
     Antithetic,
     ArgumentError,
     ControlVariate,
+    Delta,
     Exponential,
     FunctionError,
     Importance,
@@ -45,6 +47,7 @@ def peak(points):
     return 1013.2118364 * np.exp(-100 * ((points - 0.5) ** 2).sum(axis=-1))
 
 
+TRIANGLE = [(0, 1), (0, lambda x: 1 - x)]
 IMPROPER = math.pi * (1 - 1 / math.e) / 2
 CASES = {
     "interval": (integral(np.sin, (0, np.pi)), 2),
@@ -97,6 +100,41 @@ CASES = {
         stats.norm.sf(4),
     ),
     "a peak": (integral(peak, [(-1, 1)] + [(0, 1)] * 3, using=Normal(0.5, 0.1)), 1),
+    "x[0]": (integral(lambda p: p[0] * p[1] ** 2, [(0, 1), (0, 3)]), 4.5),
+    "a sum with no axis": (integral(lambda p: np.exp(-np.sum(p**2)), [LINE] * 2), math.pi),
+    "an if": (integral(lambda p: 1 if p @ p < 1 else 0, [(-1, 1)] * 2), math.pi),
+    "x[0], untraced": (integral(lambda p: math.fsum(p), [(0, 1), (0, 2)]), 3),
+    "x[0], bound": (integral(lambda p, a: p[0] * p[1] ** a, [(0, 1), (0, 3)]).bind(a=2), 4.5),
+    "a triangle": (integral(lambda x, y: x * y, TRIANGLE), 1 / 24),
+    "a triangle, x[0]": (integral(lambda p: p[0] * p[1], TRIANGLE) >> Sobol(), 1 / 24),
+    "a disc": (
+        integral(
+            lambda x, y: 1,
+            [(-1, 1), (lambda x: -math.sqrt(1 - x * x), lambda x: (1 - x * x) ** 0.5)],
+        ),
+        math.pi,
+    ),
+    "a simplex": (integral(lambda x, y, z: z, [*TRIANGLE, (0, lambda x, y: 1 - x - y)]), 1 / 24),
+    "a simplex of vectors": (
+        integral(lambda p: p[:, 3], [(0, 1)] + [(0, lambda p: 1 - np.sum(p))] * 3),
+        1 / 120,
+    ),
+    "limits by name": (
+        integral(lambda x, y, z: x, [(0, 2), (0, 1), (lambda y: y, lambda y, x: x + 2 * y)]),
+        11 / 3,
+    ),
+    "limits that cross": (integral(lambda x, y: 1, [(0, 3), (1, lambda x: x)]), 1.5),
+    "limits that meet": (
+        integral(lambda x, y: np.log(y), [(-1, 1), (0, lambda x: np.maximum(x, 0))]),
+        -3 / 4,
+    ),
+    "from x to infinity": (integral(lambda x, y: np.exp(-y), [(0, INF), (lambda x: x, INF)]), 1),
+    "from infinity to x": (integral(lambda x, y: y**-3, [(1, 2), (INF, lambda x: x)]), -1 / 4),
+    "up to x": (integral(lambda x, y: np.exp(y), [(0, 1), (-INF, lambda x: x)]), math.e - 1),
+    "a bound limit": (integral(lambda x, y: 1, [(0, a), (0, lambda x, a: a - x)]).bind(a=2), 2),
+    "a sympy triangle": (integral(x * y, [(x, 0, 1), (y, 0, 1 - x)]) >> Antithetic(), 1 / 24),
+    "a limit that bind fixes": (integral(y, [(x, 0, 1), (y, 0, 2 + a * x)]).bind(a=0), 2),
+    "a complex part": (integral(lambda x: np.exp(1j * x), (0, np.pi)) >> Map(np.imag), 2),
     "mirrored": (integral(lambda x: np.exp(-x), (0, INF)) >> Antithetic(), 1),
     "sobol": (integral(keister, [LINE] * 3) >> Sobol(), 2.1683091),
     "hypercube": (integral(keister, [LINE] * 3) >> LatinHypercube(), 2.1683091),
@@ -136,6 +174,28 @@ def test_named_outputs():
     assert_agrees(moments.run(n=20_000, seed=1)["mean"], 0.25)
 
 
+@pytest.mark.parametrize(
+    "f", [lambda x: np.exp(1j * x), lambda x: cmath.exp(1j * x), sympy.exp(sympy.I * x)]
+)
+def test_complex_values_give_two_outputs(f):
+    estimate = integral(f, (0, 1)).run(n=4000, seed=1)
+    assert_agrees(estimate["real"], math.sin(1))
+    assert_agrees(estimate["imag"], 1 - math.cos(1))
+
+
+def test_complex_values_beside_others():
+    wave = integral(lambda x: {"mass": np.exp(-x), "wave": np.exp((2j - 1) * x)}, (0, INF))
+    size = wave >> Delta(lambda wave_real, wave_imag, mass: np.hypot(wave_real, wave_imag) / mass)
+    assert_agrees(size.run(n=20_000, seed=1), 5**-0.5)
+    pair = integral(lambda x: ((1 + 2j) * x, (3 + 4j) * x), (0, 2)).run(n=4000, seed=1)
+    assert_agrees(pair["real"], np.array([2, 6]))
+    assert_agrees(pair["imag"], np.array([4, 8]))
+
+
+def test_a_function_of_one_point_is_traced():
+    assert not codes(integral(lambda p: math.sin(p[0]) * p[1], TRIANGLE).run(n=2000, seed=1))
+
+
 def test_a_slow_function_is_noted():
     assert "slow-function" in codes(integral(math.sin, (0, 1)).run(n=100, seed=1))
 
@@ -159,7 +219,8 @@ GAPPED = stats.rv_histogram(([1, 0, 1], [0, 1, 2, 3]), density=False)
         ([(0, 1), 2], None, "must be a pair"),
         ((0, np.nan), None, "a number or an infinity"),
         ((0, "1"), None, "must be a number"),
-        ([(0, 1), (0, np.sqrt)], None, "cannot depend on another variable"),
+        ([(0, np.sqrt), (0, 1)], None, "only on the variables of earlier pairs"),
+        ([(0, 1), (0, np.sqrt)], Normal(), "limits that do not vary"),
         ([(0, 0), (1, 1)], None, r"Did you mean \[\(0, 1\), \(0, 1\)\]"),
         ((0, a), None, "a is unbound"),
         ((0, 2), Uniform(), "misses part"),
@@ -183,7 +244,12 @@ def test_bad_bounds_and_laws(bounds, using, message):
 @pytest.mark.parametrize(
     ("f", "bounds", "message"),
     [
-        (lambda p: p[0] * p[1], [(0, 1)] * 2, "mixes draws"),
+        (lambda p: p[:, 0] * p[:, 1].mean(), [(0, 1)] * 2, "mixes draws"),
+        (lambda p: math.log(-p[0]), [(0, 1)] * 2, "domain|positive"),
+        (lambda y, x: x, [(0, 1), (0, lambda x: 1 - x)], "not an earlier variable"),
+        (lambda x, y: x, [(0, 1), (0, lambda x: INF)], "write np.inf itself"),
+        (lambda p: 1, [(0, 1), (0, 1), (0, lambda p: 1 - p)], "one real number"),
+        (lambda x, y: x, [(0, 1), (0, lambda x, a: a - x)], r"bind\(a="),
         (r * theta, [(0, 1), (0, 2)], "which pair"),
         (a * x * y, [(0, 1)] * 2, "which pair"),
         (np.sqrt, (-1, 1), "NaN"),
