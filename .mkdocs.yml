@@ -34,6 +34,7 @@ nav:
       - Auto: auto.md
       - Importance sampling: importance.md
       - Laws: laws.md
+      - Dependent inputs: dependence.md
       - Exact means: exact-means.md
       - Paths: paths.md
       - Costly models: models.md

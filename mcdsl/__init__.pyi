@@ -27,9 +27,16 @@ from ._laws.builtin.gamma_family import Gamma as Gamma
 from ._laws.builtin.gamma_family import StudentT as StudentT
 from ._laws.builtin.normal import Normal as Normal
 from ._laws.builtin.uniform import Uniform as Uniform
+from ._laws.dependent.compound import Compound as Compound
 from ._laws.from_functions.rejection import Rejection as Rejection
 from ._laws.from_functions.transformed import InverseCDF as InverseCDF
 from ._laws.from_functions.transformed import Transformed as Transformed
+from ._laws.joint.archimedean import ClaytonCopula as ClaytonCopula
+from ._laws.joint.archimedean import FrankCopula as FrankCopula
+from ._laws.joint.archimedean import GumbelCopula as GumbelCopula
+from ._laws.joint.elliptical import GaussianCopula as GaussianCopula
+from ._laws.joint.elliptical import StudentCopula as StudentCopula
+from ._laws.joint.joint import Joint as Joint
 from ._laws.joint.multivariate_normal import MultivariateNormal as MultivariateNormal
 from ._laws.processes.gaussian import GBM as GBM
 from ._laws.processes.gaussian import Brownian as Brownian

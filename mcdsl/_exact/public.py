@@ -10,10 +10,12 @@ from mcdsl._graph.node import Node
 from mcdsl._graph.ops import as_float, flat, make
 from mcdsl._graph.tracing.capture import Values
 from mcdsl._graph.written import recording
-from mcdsl._laws.adapters.adapt import as_law
 from mcdsl._laws.base import Law
-from mcdsl._laws.inputs import Inputs
+from mcdsl._laws.dependent.entries import checked_entries, inputs_of
+from mcdsl._laws.probes import fixed_rng
 from mcdsl._values import is_sympy, spell
+
+_CHECKED_DRAWS, _CHECKED_VALUES = 2**16, 2**22
 
 
 def expectation(f: Any, law: Any) -> Expectation:
@@ -23,7 +25,7 @@ def expectation(f: Any, law: Any) -> Expectation:
         f: a numpy function of a batch of draws, a function of one number, or a sympy expression
             or `Lambda`. It may give several values for each draw.
         law: the law of X; a tuple of laws for independent inputs by position, or a dict of them
-            for inputs by name.
+            for inputs by name, which may depend on each other as in `Sample`.
 
     Raises:
         MeanError: if the mean does not exist, or cannot be found.
@@ -44,9 +46,16 @@ def expectation(f: Any, law: Any) -> Expectation:
     given = law.values() if names is not None else law if isinstance(law, tuple | list) else [law]
     if not given or not all(isinstance(name, str) for name in names or ()):
         raise ArgumentError("expectation needs a law, a tuple of laws, or a dict of laws by name.")
-    inputs = Inputs.of([as_law(each, "expectation") for each in given], names)
+    args, named = (given, {}) if names is None else ((), law)
     label = f"expectation({spell(f)}, ...)"
     with recording():
+        inputs = inputs_of(*checked_entries(list(args), named, "expectation"))
+        if inputs.requirements:
+            draws = min(_CHECKED_DRAWS, _CHECKED_VALUES // sum(each.size for each in inputs.laws))
+            rng = fixed_rng(3)
+            inputs.require_met(
+                {node: each.sample(rng, draws) for node, each in inputs.laws.items()}
+            )
         return derive(_as_one_node(inputs.capture(f, label), label), inputs, label)
 
 

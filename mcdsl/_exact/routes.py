@@ -18,6 +18,7 @@ from mcdsl._exact.errors import (
     OutOfReachError,
     UnderivedError,
 )
+from mcdsl._exact.marginals import untied
 from mcdsl._exact.numbers.recognise import exact_sum
 from mcdsl._exact.quadrature import numeric
 from mcdsl._exact.quadrature.axes import Atoms
@@ -80,15 +81,16 @@ def mean_of(
         raise OutOfReachError("observed data has no law")
     if node.dtype.kind not in "biuf":
         raise OutOfReachError("its values are not real numbers")
+    node, laws = untied(node, inputs)
 
     def find() -> Expectation:
         with guarded():
-            quantity = Quantity.of(node, inputs.laws, label).without_overflow()
+            quantity = Quantity.of(node, laws, label).without_overflow()
             if not confirm:
                 return by_first_route(quantity, effort)
-            return by_first_route(quantity, effort, Witness(node, inputs.laws).confirmed)
+            return by_first_route(quantity, effort, Witness(node, laws).confirmed)
 
-    return cache.remembered(cache.key_of([node], inputs.laws, label), (effort, confirm), find)
+    return cache.remembered(cache.key_of([node], laws, label), (effort, confirm), find)
 
 
 @contextlib.contextmanager

@@ -94,6 +94,11 @@ class Law(Value):
         return ()
 
     @property
+    def _sampler_cost(self) -> float:
+        """Rough nanoseconds that `sample` takes for each value."""
+        return 25.0
+
+    @property
     def _inner_and_function(self) -> "tuple[Law, Function] | None":
         """Another law and a function of its draws, if that is how `sample` works."""
         return None

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mcdsl._errors import ArgumentError
+from mcdsl._errors import ArgumentError, FunctionError
 from mcdsl._graph.node import ExactFloat
 from mcdsl._graph.parameters import is_parametric
 from mcdsl._types import Shape
@@ -18,6 +18,19 @@ POSITIVE: Rule = (lambda x: np.isfinite(x) & (x > 0), "positive and finite")
 NON_NEGATIVE: Rule = (lambda x: np.isfinite(x) & (x >= 0), "finite and not negative")
 NOT_ZERO: Rule = (lambda x: np.isfinite(x) & (x != 0), "finite and not zero")
 PROBABILITY: Rule = (lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+DOMAIN_ADVICE = (
+    "Make it so for every draw that can occur: give it a law that stays there, or bound it, as "
+    "with np.maximum."
+)
+
+
+def require_obeyed(values: Any, rule: Rule, label: str) -> None:
+    """Refuse the draws of a parameter if any breaks `rule`."""
+    if not (allowed := rule[0](values)).all():
+        raise FunctionError(
+            f"{label} must be {rule[1]}, but on one draw it is {values[~allowed][0]:.6g}. "
+            + DOMAIN_ADVICE
+        )
 
 
 def numeric(given: Any, label: str, rule: Rule = FINITE) -> Any:

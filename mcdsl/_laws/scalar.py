@@ -13,6 +13,7 @@ from mcdsl._errors import ArgumentError
 from mcdsl._laws.base import Law, Noise, normal_to_uniform, sum_over_coordinates
 from mcdsl._laws.from_functions.pushforward import Pushforward
 from mcdsl._laws.from_functions.stretch import Stretch
+from mcdsl._laws.mixed import Arithmetic, TakesLaws
 from mcdsl._laws.parameters import (
     FINITE,
     NOT_ZERO,
@@ -22,7 +23,7 @@ from mcdsl._laws.parameters import (
 )
 from mcdsl._laws.piles import Pile, piles_of
 from mcdsl._types import Array, Function, Shape
-from mcdsl._values import exact_number, is_sympy, snapshot, spell, value_class
+from mcdsl._values import exact_number, snapshot, spell, value_class
 
 
 def within(inside: Any, x: Any, log_density: Any) -> Any:
@@ -30,7 +31,7 @@ def within(inside: Any, x: Any, log_density: Any) -> Any:
     return np.where(inside & (x < np.inf), log_density, -np.inf)
 
 
-class ScalarLaw(Law):
+class ScalarLaw(Arithmetic, TakesLaws):
     """A law with independent coordinates, each given by its quantile function.
 
     A subclass declares its parameters and `size` as attrs fields, and lists the parameters in
@@ -129,31 +130,8 @@ class ScalarLaw(Law):
     def log_density(self, draws: Any) -> Any:
         return sum_over_coordinates(self.log_pdf(draws))
 
-    # Keeps numpy from applying `array + law` to each element.
-    __array_ufunc__ = None
-
-    def __add__(self, shift: Any) -> "ScalarLaw":
-        return Affine(self, 1, _operand(shift))
-
-    def __mul__(self, factor: Any) -> "ScalarLaw":
-        return Affine(self, _operand(factor), 0)
-
-    def __sub__(self, shift: Any) -> "ScalarLaw":
-        return Affine(self, 1, -_operand(shift))
-
-    def __rsub__(self, shift: Any) -> "ScalarLaw":
-        return Affine(self, -1, _operand(shift))
-
-    def __neg__(self) -> "ScalarLaw":
-        return Affine(self, -1, 0)
-
-    def __truediv__(self, divisor: Any) -> "ScalarLaw":
-        if np.any(_operand(divisor) == 0):
-            raise ArgumentError(f"{self!r} cannot be divided by zero.")
-        return Affine(self, 1 / _operand(divisor), 0)
-
-    __radd__ = __add__
-    __rmul__ = __mul__
+    def _stretched(self, factor: Any, shift: Any) -> "ScalarLaw":
+        return Affine(self, factor, shift)
 
 
 @value_class
@@ -169,6 +147,7 @@ class Affine(ScalarLaw):
     shift: Any = 0
     text: str | None = None
     _rules: ClassVar[dict[str, Rule]] = {"factor": NOT_ZERO, "shift": FINITE}
+    _holds_a_law: ClassVar[bool] = True
 
     def __repr__(self) -> str:
         if self.text is not None:
@@ -297,15 +276,3 @@ class Affine(ScalarLaw):
 
 def _bracketed(text: str) -> str:
     return f"({text})" if " + " in text or " - " in text else text
-
-
-def _operand(given: Any) -> Any:
-    if isinstance(given, Law):
-        raise ArgumentError(
-            "Arithmetic does not combine two laws. Draw both and combine the draws, as in "
-            "Sample(law_a, law_b) >> Map(lambda a, b: a + b)."
-        )
-    if is_sympy(given):
-        return given
-    number = numeric(given, "What shifts or scales a law")
-    return given if isinstance(given, int) else number

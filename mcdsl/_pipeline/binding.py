@@ -211,12 +211,17 @@ def _offers(stages: Sequence[Stage]) -> list[Offer | None]:
     offer = None
     if stages[0].phase == Phase.SOURCE and is_library_code(type(stages[0])):
         args, keywords = stages[0]._arguments()
-        offer = (len(args), tuple(keywords))
+        offer = getattr(stages[0], "_offer", (len(args), tuple(keywords)))
     first_map = next((place for place, s in enumerate(stages) if s.phase == Phase.MAP), None)
     return [
-        offer if place == first_map or stage.phase > Phase.TARGET else None
+        offer if place == first_map or stage.phase > Phase.TARGET or _has_names(stage) else None
         for place, stage in enumerate(stages)
     ]
+
+
+def _has_names(stage: Stage) -> bool:
+    """Whether it is a source whose own functions take its inputs by name."""
+    return bool(getattr(stage, "_offer", _UNKNOWN)[1])
 
 
 def _bindings(stages: Sequence[Stage]) -> list[Binding]:

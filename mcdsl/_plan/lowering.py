@@ -82,8 +82,11 @@ class Unit:
 
     @property
     def samplers_cost(self) -> float:
-        feeds = self.sampling.feeds
-        return _SAMPLER_COST * sum(f.leaf.size for f in feeds if not isinstance(f.supply, Noise))
+        return sum(
+            feed.leaf.size * getattr(feed.supply, "_sampler_cost", _SAMPLER_COST)
+            for feed in self.sampling.feeds
+            if not isinstance(feed.supply, Noise)
+        )
 
     @property
     def moments_cost(self) -> float:

@@ -3,7 +3,7 @@
 from typing import Any, ClassVar
 
 from mcdsl._errors import ArgumentError, Note
-from mcdsl._graph.node import leaves
+from mcdsl._graph.node import ordered
 from mcdsl._graph.tracing.agreement import MAP_ADVICE
 from mcdsl._graph.tracing.bound import passed_over
 from mcdsl._graph.tracing.capture import capture
@@ -43,7 +43,7 @@ class Map(Stage):
     def apply(self, plan: Plan, context: Context) -> Plan:
         label = repr(self)
         values = capture(self.f, plan.integrand, label, self.vectorized, advice=MAP_ADVICE)
-        argument = "the draw" if plan.integrand is plan.inputs.draw else "Y"
+        argument = "the draw" if plan.integrand is plan.inputs.seen else "Y"
         step = f"Let Y be {spell(self.f)} of {argument}."
         if values.reason:
             step += f" It is called as it is, because {values.reason}."
@@ -56,11 +56,14 @@ class Map(Stage):
         unread = (context.target or plan).integrand.unread
         if not unread:
             return plan
-        read = set(leaves([*plan.integrand.nodes, *(control.node for control in plan.controls)]))
+        read = set(ordered([*plan.integrand.nodes, *(control.node for control in plan.controls)]))
+        inputs = plan.inputs
+        parents = {name for origin in inputs.origins for name in origin.parents}
         idle = [
             name
             for name, each in unread.items()
-            if not each.near_miss and each.node in plan.inputs.laws and each.node not in read
+            if inputs.laws and each.node in inputs.seen.nodes and each.node not in read
+            if not each.near_miss and name not in parents
         ]
         notes = [_misspelt(name, each) for name, each in unread.items() if each.near_miss]
         if idle:

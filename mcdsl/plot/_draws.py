@@ -9,6 +9,7 @@ from mcdsl._errors import ArgumentError, McdslError
 from mcdsl._estimate.summary import Layout
 from mcdsl._graph.node import evaluate
 from mcdsl._graph.tracing.capture import Values
+from mcdsl._laws.base import Law
 from mcdsl._pipeline.pipeline import Composable
 from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import require_real
@@ -67,7 +68,7 @@ def histogram(
             else repr(source if pipeline is not source else last)
         )
         if isinstance(last, Sample) and len(labels) == 1:
-            (law,) = last.laws
+            law = next((each for each in last.laws if isinstance(each, Law)), None)
     place = output_place(labels, output, "histogram")
     values = _finite(table.reshape(len(table), -1)[:, place], "histogram")
     counts, edges = np.histogram(values, _edges(values) if bins is None else bins)
@@ -236,7 +237,7 @@ def _evaluated(
     drawn = pipeline.draws((plan.points.capacity or default) if n is None else n, seed)
     if not isinstance(drawn, tuple):
         drawn = tuple(drawn.values()) if isinstance(drawn, dict) else (drawn,)
-    feeds = dict(zip(plan.inputs.draw.nodes, drawn, strict=True))
+    feeds = dict(zip(plan.inputs.seen.nodes, drawn, strict=True))
 
     def table(values: Values) -> tuple[Array, list[str]]:
         require_real(values, plan.label)

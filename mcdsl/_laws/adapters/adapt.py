@@ -4,13 +4,22 @@ import sys
 from typing import Any
 
 from mcdsl._errors import ArgumentError
+from mcdsl._graph.node import Node
 from mcdsl._laws.base import Law
+from mcdsl._laws.mixed import Mixed, is_random, may_be_batch
 from mcdsl._values import is_sympy, spell
 
 
 def as_law(given: Any, label: str) -> Law:
+    if type(given) is Mixed:
+        from mcdsl._laws.dependent.hierarchy import Hierarchy
+
+        call = given.changed(lambda each: as_law(each, label) if _is_foreign(each) else each)
+        return Hierarchy(call.kind, call.arguments)
     if isinstance(given, Law):
         return given
+    if (frozen := as_scipy_call(given)) and is_random(list(frozen.arguments.values())):
+        return as_law(frozen, label)
     if isinstance(given, type) and (issubclass(given, Law) or hasattr(given, "icdf")):
         raise ArgumentError(f"{label} needs a law, not its class. Write {given.__name__}(...).")
     law = None
@@ -29,6 +38,20 @@ def as_law(given: Any, label: str) -> Law:
             f"not {spell(given)}.{_advice(given)}"
         )
     return law
+
+
+def as_scipy_call(given: Any) -> Mixed | None:
+    """The call that froze `given`, if it is one of scipy's distributions of one number."""
+    if "scipy.stats" not in sys.modules or not hasattr(given, "dist"):
+        return None
+    from mcdsl._laws.adapters.scipy_family import scipy_call
+
+    return scipy_call(given)
+
+
+def _is_foreign(given: Any) -> bool:
+    """Whether it is another library's law."""
+    return not issubclass(type(given), Law | Node) and is_random(given) and not may_be_batch(given)
 
 
 def _advice(given: Any) -> str:

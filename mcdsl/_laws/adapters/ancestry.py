@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from mcdsl._laws.mixed import Mixed, is_random, parts_of
 from mcdsl._laws.scalar import Affine
 from mcdsl._values import is_sympy
 
@@ -14,6 +15,9 @@ def ancestors(given: Any) -> tuple[Any, ...]:
         return tuple(variables_behind(given))
     if isinstance(given, Affine):
         return given, *ancestors(given.law)
+    if isinstance(given, Mixed):
+        parts = [each for each in parts_of(given) if is_random(each)]
+        return given, *(ancestor for each in parts for ancestor in ancestors(each))
     # scipy's arithmetic on random variables keeps its operand here.
     if hasattr(given, "icdf") and hasattr(given, "_dist"):
         return given, *ancestors(given._dist)

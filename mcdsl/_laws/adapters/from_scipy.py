@@ -74,15 +74,15 @@ def scipy_law(given: Any, label: str) -> Law | None:
                 f"{label} needs a distribution with its parameters. "
                 f"Write scipy.stats.{given.name}({given.shapes})."
             )
-        return _frozen_law(given, (), {})
+        return frozen_law(given, (), {})
     if isinstance(getattr(given, "dist", None), families):
-        return _frozen_law(given.dist, given.args, given.kwds)
+        return frozen_law(given.dist, given.args, given.kwds)
     if hasattr(given, "icdf") and hasattr(given, "sample") and not isinstance(given, type):
         return _new_style_law(given)
     return vector_law(given, label)
 
 
-def _frozen_law(family: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> Law:
+def frozen_law(family: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> Law:
     stock = getattr(stats, str(family.name), None)
     is_stock = type(stock) is type(family) and (stock.a, stock.b) == (family.a, family.b)  # type: ignore[union-attr]
     name = family.name if is_stock else None
@@ -91,7 +91,7 @@ def _frozen_law(family: Any, args: tuple[Any, ...], keywords: dict[str, Any]) ->
     given = {key: _plain(each) for key, each in (given | keywords).items()}
     spelled = [spell(_plain(each)) for each in args]
     spelled += [f"{key}={spell(given[key])}" for key in keywords]
-    text = f"{_family_name(family)}({', '.join(spelled)})"
+    text = f"{family_name(family)}({', '.join(spelled)})"
     loc, scale, shapes = given["loc"], given["scale"], tuple(given[each] for each in names)
     numeric(loc, f"{text}: loc")
     numeric(scale, f"{text}: scale", POSITIVE)
@@ -124,7 +124,7 @@ def _plain(given: Any) -> Any:
     return snapshot(array) if array.ndim else array.item()
 
 
-def _family_name(family: Any) -> str:
+def family_name(family: Any) -> str:
     stock = type(getattr(stats, str(family.name), None)) is type(family)
     return f"scipy.stats.{family.name}" if stock else type(family).__name__
 
@@ -137,7 +137,7 @@ class Frozen(Distribution):
     shapes: tuple[Any, ...]
 
     def __repr__(self) -> str:
-        return f"{_family_name(self.family)}({', '.join(map(spell, self.shapes))})"
+        return f"{family_name(self.family)}({', '.join(map(spell, self.shapes))})"
 
     @property
     def discrete(self) -> bool:  # type: ignore[override]

@@ -9,8 +9,9 @@ import numpy as np
 
 from mcdsl._errors import ArgumentError, LimitError
 from mcdsl._graph.node import Node, constant
-from mcdsl._laws.base import Law, Noise, sum_over_coordinates
+from mcdsl._laws.base import Noise, sum_over_coordinates
 from mcdsl._laws.builtin.without_replacement import equally_likely_places, weighted_places
+from mcdsl._laws.mixed import TakesLaws
 from mcdsl._laws.parameters import PROBABILITY, numeric, size_shape
 from mcdsl._laws.tables.mass import MassTable
 from mcdsl._laws.tables.operation import looked_up
@@ -23,7 +24,7 @@ _P_RULE = "probabilities that add up to 1 (divide weights by their sum)"
 
 
 @value_class
-class Choice(Law):
+class Choice(TakesLaws):
     """One of `values`, with probabilities `p` or else all equally likely.
 
     The values may be numbers, text or rows of an array. `size` picks several. Without `replace`,

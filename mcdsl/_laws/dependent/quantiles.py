@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 from attrs import frozen
 
-from mcdsl._errors import FunctionError
 from mcdsl._graph.node import Node, Op
 from mcdsl._graph.tracing.stand_in import Traced, elementwise
 from mcdsl._laws.builtin.counts import Binomial, Poisson
 from mcdsl._laws.builtin.gamma_family import Beta, StudentT
 from mcdsl._laws.dependent import solvers
-from mcdsl._laws.parameters import POSITIVE, Rule
+from mcdsl._laws.parameters import POSITIVE, Rule, require_obeyed
 from mcdsl._types import Array, Function
 
 _MOST_DRAWS = 2**15
@@ -95,21 +94,13 @@ poisson_of_normal = _built_in("poisson_of_normal", Poisson, 100.0, solvers.poiss
 binomial_of_normal = _built_in("binomial_of_normal", Binomial, 200.0, solvers.binomial)
 
 
-def outside_domain(label: str, wanted: str, value: float) -> FunctionError:
-    return FunctionError(
-        f"{label} must be {wanted}, but on one draw it is {value:.6g}. Make it so for every draw "
-        "that can occur: give it a law that stays there, or bound it, as with np.maximum."
-    )
-
-
 @frozen(eq=False)
 class _Requirement:
     rule: Rule
     label: str
 
     def __call__(self, values: Array) -> Array:
-        if not (allowed := self.rule[0](values)).all():
-            raise outside_domain(self.label, self.rule[1], float(values[~allowed][0]))
+        require_obeyed(values, self.rule, self.label)
         return values
 
 

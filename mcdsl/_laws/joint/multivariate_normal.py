@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from mcdsl._errors import ArgumentError
-from mcdsl._laws.base import Law, Noise
+from mcdsl._laws.base import Noise
+from mcdsl._laws.mixed import TakesLaws
 from mcdsl._laws.parameters import numeric
 from mcdsl._types import Array, Shape
 from mcdsl._values import snapshot, value_class
@@ -47,7 +48,7 @@ def covariance_factor(cov: Array, label: str) -> tuple[Array, bool]:
 
 
 @value_class
-class MultivariateNormal(Law):
+class MultivariateNormal(TakesLaws):
     """The law of mean + F·Z, where F·Fᵀ = cov and Z is a vector of standard normals.
 
     `cov` may be singular, in which case the law has no density. One number for `mean` stands for

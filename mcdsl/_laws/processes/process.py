@@ -10,7 +10,8 @@ from mcdsl._errors import ArgumentError, suggest
 from mcdsl._graph.node import Node
 from mcdsl._graph.parameters import is_parametric
 from mcdsl._graph.tracing.traced import build
-from mcdsl._laws.base import Law, Noise, Placement, normal_to_uniform
+from mcdsl._laws.base import Noise, Placement, normal_to_uniform
+from mcdsl._laws.mixed import TakesLaws
 from mcdsl._laws.processes.construction import (
     CONSTRUCTIONS,
     FullRotation,
@@ -41,7 +42,7 @@ class Diffusion:
     diffusion: Function
 
 
-class Process(Law):
+class Process(TakesLaws):
     """A law whose draw is a path, with time on the last axis.
 
     A subclass declares `T`, `steps`, `times` and `construction` as attrs fields. It builds its

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from attrs import evolve
 
-from mcdsl._errors import ArgumentError, FunctionError, MeanError, suggest
+from mcdsl._errors import ArgumentError, FunctionError, MeanError, PipelineError, suggest
 from mcdsl._exact import integrate_out
 from mcdsl._graph.node import Node, evaluate, leaves
 from mcdsl._graph.tracing.capture import Values
@@ -60,6 +60,8 @@ class Condition(Stage):
 class IntegrateOut(Stage):
     """Integrates one named input in closed form, and samples only the others.
 
+    Of an input whose law has random parameters, it integrates the noise given those parameters.
+
     >>> from mcdsl import Exponential, Map, Normal, Sample
     >>> beam = Sample(load=Exponential(1), strength=Normal(10, 1))
     >>> failure = beam >> Map(lambda load, strength: load > strength) >> IntegrateOut("load")
@@ -80,10 +82,16 @@ class IntegrateOut(Stage):
     def apply(self, plan: Plan, context: Context) -> Plan:
         label, draw = repr(self), plan.inputs.draw
         plan.require_laws(label)
-        by_position = dict(enumerate(draw.nodes))
-        if (leaf := by_position.get(self.name) or plan.inputs.named(self.name)) is None:
+        by_position, names = dict(enumerate(plan.inputs.seen.nodes)), plan.inputs.seen.names
+        if (node := by_position.get(self.name) or plan.inputs.named(self.name)) is None:
             raise ArgumentError(
-                f"{label}: there is no such input. {suggest(self.name, draw.names or by_position)}"
+                f"{label}: there is no such input. {suggest(self.name, names or by_position)}"
+            )
+        leaf = plan.inputs.noise_of(node, label)
+        if leaf != node and (origin := plan.inputs.origin(node)).is_member:
+            raise PipelineError(
+                f"{label}: {origin.name} shares its noise with other inputs, since {origin.text}. "
+                "Write the conditional mean g, and use Condition(g)."
             )
         require_real(plan.integrand, plan.label)
         nodes = tuple(plan.integrand.nodes)

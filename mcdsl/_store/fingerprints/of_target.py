@@ -26,7 +26,12 @@ from mcdsl._laws.processes.construction import CONSTRUCTIONS
 from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
 from mcdsl._plan.sampling import Sampling
-from mcdsl._store.fingerprints.fixed_draws import PROBE_FAILURES, Prober, fixed_normals
+from mcdsl._store.fingerprints.fixed_draws import (
+    PROBE_FAILURES,
+    Prober,
+    fixed_normals,
+    sketch_of_draws,
+)
 from mcdsl._store.fingerprints.marks import (
     PROVED_LAWS,
     Fingerprint,
@@ -202,8 +207,23 @@ def _sampled_marks(
     if all(isinstance(each, str | np.ndarray) for s in samplers for each in flattened(s.law)):
         is_ours = not any(runs_users_code(each.law) for each in samplers)
         marks |= {PROVED_LAWS: "True"} if is_ours else {}
+    if target.inputs.origins:
+        with contextlib.suppress(*PROBE_FAILURES):
+            marks |= _dependent_marks(target, draw(fixed_normals((2, 67, 6), shapes)))
     prober = Prober(shapes, draw, functools.partial(_outputs, target), may_spend)
     return {**marks, **prober.probe(is_traced)}
+
+
+def _dependent_marks(target: Plan, draws: Sequence[Array]) -> dict[str, Mark]:
+    """The inputs that are graphs over the leaves, whose change the outputs' probes may not show."""
+    inputs = target.inputs
+    made = {
+        f"law of input {place}": node
+        for place, node in enumerate(inputs.seen.nodes)
+        if node not in inputs.laws and node.dtype.kind in "biuf" and not has_opaque([node])
+    }
+    values = evaluate(list(made.values()), dict(zip(inputs.laws, draws, strict=True)))
+    return dict(zip(made, map(sketch_of_draws, values), strict=True))
 
 
 def _density(law: Any) -> list[Array]:

@@ -6,7 +6,7 @@ import numpy as np
 from attrs import evolve
 
 from mcdsl._errors import FunctionError, PipelineError
-from mcdsl._graph.node import Node, evaluate, leaves, substitute
+from mcdsl._graph.node import Node, evaluate, leaves, ordered, substitute
 from mcdsl._graph.tracing.capture import Values, formula
 from mcdsl._graph.tracing.traced import build
 from mcdsl._laws.base import LARGEST_UNIFORM, SMALLEST_UNIFORM, Noise, normal_to_uniform
@@ -77,11 +77,12 @@ def _reflection(feed: Feed) -> Node:
 
 def _by_input(values: Values, plan: Plan, label: str) -> dict[Node, Node]:
     """The mirror's image of each input that it moves."""
-    draw = plan.inputs.draw
+    draw = plan.inputs.seen
     if values.names is not None:
         targets = [plan.inputs.named(name) for name in values.names]
     else:
-        asked = [node for node in draw.nodes if node in leaves(values.nodes)]
+        read = set(ordered(values.nodes, stop=set(draw.nodes)))
+        asked = [node for node in draw.nodes if node in read]
         whole = len(values.nodes) == len(draw.nodes)
         targets = list(draw.nodes if whole else asked if draw.names else [])
     shapes = [node.shape for node in values.nodes]
@@ -93,7 +94,8 @@ def _by_input(values: Values, plan: Plan, label: str) -> dict[Node, Node]:
     images = {}
     for target, node in zip(targets, values.nodes, strict=True):
         if target is not None and node != target:
-            images[target] = node
+            advice = "Use Antithetic() with no mirror, which reflects the noise behind it."
+            images[plan.inputs.require_leaf(target, label, advice)] = node
     return images
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from mcdsl._errors import MeanError
 from mcdsl._estimate.readout.subject import Control
 from mcdsl._exact import derive, has_no_mean
-from mcdsl._graph.expression import GraphFunction
 from mcdsl._graph.node import Node, cost, has_opaque, leaves, ordered, rewrite
 from mcdsl._graph.ops import as_float, flat, make
 from mcdsl._graph.tracing.traced import build
@@ -32,7 +31,7 @@ _AFFINE = ("add", "subtract", "multiply", "divide", "negative", "astype", "resha
 
 
 def as_stage(node: Node, inputs: Inputs, **options: Any) -> ControlVariate:
-    return ControlVariate(GraphFunction(node, inputs.draw.nodes, inputs.draw.names), **options)
+    return ControlVariate(inputs.function_for(node), **options)
 
 
 def whole(plan: Plan) -> Node:

@@ -13,6 +13,7 @@ from mcdsl._graph.node import has_opaque, leaves, ordered
 from mcdsl._laws.base import Law
 from mcdsl._laws.builtin.closed_form import LogNormal
 from mcdsl._laws.builtin.normal import Normal
+from mcdsl._laws.inputs import Inputs
 from mcdsl._laws.joint.multivariate_normal import MultivariateNormal
 from mcdsl._pipeline.binding import remade
 from mcdsl._pipeline.pipeline import Stage
@@ -76,8 +77,8 @@ def built(stages: Sequence[Stage], move: Move, plan: Plan) -> list[Stage]:
             ),
         ]
     if move.kind == "widen":
-        wide = [_widened(law) for law in source.laws]
-        named = {name: law for name, law in zip(source.names or (), wide, strict=False) if law}
+        wide = _widened_inputs(inputs)
+        named = {name: law for name, law in zip(inputs.seen.names or (), wide, strict=False) if law}
         return [*stages, Importance(named or (wide[0] if len(wide) == 1 else tuple(wide)))]
     makers: dict[str, Any] = {
         "integrate": lambda: IntegrateOut(move.detail),
@@ -91,16 +92,24 @@ def built(stages: Sequence[Stage], move: Move, plan: Plan) -> list[Stage]:
 
 
 def _all_built_by(source: Sample, construction: str) -> Sample:
-    laws = [_built_by(law, construction) for law in source.laws]
-    if source.names is None:
-        return Sample(*laws)
-    return Sample(**dict(zip(source.names, laws, strict=True)))
+    args, keywords = source._arguments()
+    return source._rebuilt(
+        tuple(_built_by(law, construction) for law in args),
+        {name: _built_by(law, construction) for name, law in keywords.items()},
+    )
 
 
 def _built_by(law: Any, construction: str) -> Any:
     """`law` with this construction, if it is a process whose construction was left open."""
-    is_open = law.suited_to("random") != law.suited_to("even")
+    is_open = isinstance(law, Law) and law.suited_to("random") != law.suited_to("even")
     return evolve(law, construction=construction) if is_open else law
+
+
+def _widened_inputs(inputs: Inputs) -> list[Law | None]:
+    """For each input, a wider law if it has a Gaussian one of its own."""
+    laws = dict(inputs.laws)
+    # A derived input may be another input itself, which takes one proposal.
+    return [_widened(laws.pop(node)) if node in laws else None for node in inputs.seen.nodes]
 
 
 def _widened(law: Any) -> Law | None:
@@ -122,6 +131,7 @@ class Search:
         self.stages, self.context = list(stages), context
         self.bench = Bench(context, target)
         self.phases = {stage.phase for stage in stages}
+        self._laws = list(target.inputs.laws.values())
         self.moves: list[Move] = []
         self.report: list[str] = []
         self.missed: Json = []
@@ -131,9 +141,7 @@ class Search:
     def run(self) -> Json:
         self._condition()
         before_proposal = self.best
-        even = Phase.POINTS not in self.phases and all(
-            law.noise for law in sample_of(self.stages).laws
-        )
+        even = Phase.POINTS not in self.phases and all(law.noise for law in self._laws)
         if even and not self.best.doubtful:
             self._try_points()
         if Phase.PROPOSAL not in self.phases:
@@ -162,7 +170,7 @@ class Search:
         return context.spent + trials * self.bench.size <= self.limit and not context.is_late
 
     def _dimensions(self) -> int:
-        return sum(law.noise.size for law in sample_of(self.stages).laws if law.noise)
+        return sum(law.noise.size for law in self._laws if law.noise)
 
     def _try(
         self, added: Sequence[Move], dropped: Sequence[str] = (), needed: float = _CLEAR_WIN
@@ -195,20 +203,20 @@ class Search:
 
     def _condition(self) -> None:
         """Integrate out the one input that helps most. Smoothness helps even points besides."""
-        plan, draw = self.best.plan, self.best.plan.inputs.draw
+        plan, draw = self.best.plan, self.best.plan.inputs.seen
         used = [] if plan.needs_draws else leaves(plan.integrand.nodes)
         if not 2 <= len(used) <= _MOST_INPUTS_TO_INTEGRATE_ONE or has_opaque(plan.integrand.nodes):
             return
+        origins = plan.inputs.origins
+        noises = [each.own[-1] if each.own else None for each in origins] or list(draw.nodes)
         scalars = [
-            place for place, node in enumerate(draw.nodes) if node in used and not node.shape
+            (p, node) for p, node in enumerate(noises) if node and node in used and not node.shape
         ]
-        for place in scalars[:_MOST_INTEGRATIONS_TRIED]:
+        for place, leaf in scalars[:_MOST_INTEGRATIONS_TRIED]:
             if not self._affords(1):
                 return
             try:
-                integrate_out(
-                    plan.integrand.nodes, draw.nodes[place], plan.inputs, "Auto()", "rules"
-                )
+                integrate_out(plan.integrand.nodes, leaf, plan.inputs, "Auto()", "rules")
             except McdslError:
                 continue
             name = draw.names[place] if draw.names else place
@@ -238,7 +246,7 @@ class Search:
         self._try_turning()
 
     def _try_turning(self, needed: float = _CLEAR_WIN) -> None:
-        laws = sample_of(self.stages).laws
+        laws = self._laws
         if sum(law.noise.size for law in laws if law.noise and law.noise.kind == "normal") > 1:
             self._try([Move("sobol", FITTED)], ["sobol", "latin"], needed)
 
@@ -259,7 +267,7 @@ class Search:
                 0.0 if before.doubtful and self.best.doubtful else _CLEAR_WIN,
             )
             self.limit += self.context.spent - spent
-        gaussian = any(_widened(law) for law in sample_of(self.stages).laws)
+        gaussian = any(_widened_inputs(self.best.plan.inputs))
         # An opaque model may break down on draws far wider than the law's.
         traced = not has_opaque(self.best.plan.integrand.nodes)
         if (

@@ -8,6 +8,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from mcdsl._estimate.doubts import is_heavy, is_sparse
+from mcdsl._laws.dependent.entries import is_independent
 from mcdsl._pipeline.pipeline import Stage
 from mcdsl._plan.context import Context
 from mcdsl._plan.memory import Findings
@@ -126,7 +127,10 @@ class Bench:
         The opening, up to the proposal, is made once for each set of such stages and
         constructions. A later stage learns once for each opening.
         """
-        laws = tuple(law.suited_to(context.placement) for law in sample_of(ordered).laws)
+        laws = tuple(
+            law.suited_to(context.placement) if is_independent(law) else context.placement
+            for law in sample_of(ordered).laws
+        )
         maps = [stage for stage in ordered if stage.phase <= Phase.MAP]
         if ((), laws) not in self._plans:
             plain = target_plan(maps, context)

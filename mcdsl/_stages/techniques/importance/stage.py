@@ -80,6 +80,7 @@ class Importance(Stage):
             return with_learned_proposal(plan, self.margin, context, label)
         for owner, proposal in self._by_input(plan, label).items():
             proposal.require_bound()
+            plan.inputs.require_leaf(owner, label, "Importance() learns a proposal for any input.")
             plan = _with_proposal(plan, owner, proposal.suited_to(context.placement), label)
         plan.require_reached(plan.integrand.nodes, plan.label)
         if self is not others[-1]:
@@ -89,7 +90,7 @@ class Importance(Stage):
         return plan.changed(checks=(*plan.checks, check)) if any(found) else plan
 
     def _by_input(self, plan: Plan, label: str) -> dict[Node, Law]:
-        draw = plan.inputs.draw
+        draw = plan.inputs.seen
         if isinstance(self.proposal, dict):
             if strange := [name for name in self.proposal if plan.inputs.named(name) is None]:
                 raise ArgumentError(

@@ -20,7 +20,7 @@ from mcdsl._graph.node import Node, Op, evaluate, leaf, leaves, substitute
 from mcdsl._graph.ops import as_float, flat, make
 from mcdsl._graph.tracing.capture import Values
 from mcdsl._graph.tracing.traced import build
-from mcdsl._laws.base import Noise
+from mcdsl._laws.base import Law, Noise
 from mcdsl._laws.inputs import Inputs
 from mcdsl._laws.processes.process import Process
 from mcdsl._plan.context import Context
@@ -59,6 +59,18 @@ def join_pairs(normals: Array, drivers: int, out: Array | None = None) -> Array:
 
 _SUBDIVIDE = Op("subdivide", subdivide, "elementwise", cost=1.0)
 _JOIN_PAIRS = Op("join_pairs", join_pairs, "into")
+
+
+def require_refinable(given: Inputs, finer: Inputs) -> None:
+    """Refuse inputs with noise along a path, other than that of a process itself."""
+    for first, ours in zip(given.origins, finer.origins, strict=True):
+        is_path = all(isinstance(given.laws[node], Process) for node in first.own)
+        if first.hides_a_path or not (is_path or ours.own == first.own):
+            raise PipelineError(
+                "Multilevel() cannot refine a path whose law differs between draws, as in "
+                f"{first.text}. Make what is random a component of one SDE, or leave "
+                "Multilevel() out."
+            )
 
 
 class Ladder:
@@ -112,13 +124,20 @@ class Ladder:
             self._plain[level] = self._refined(level)
         return self._plain[level]
 
+    def _inputs(self, level: int) -> Inputs:
+        def finer(law: Law) -> Law:
+            return law._subdivided(2**level) if isinstance(law, Process) else law
+
+        base = self.base.inputs
+        if not (base.origins and base.remade):
+            return Inputs.of([finer(law) for law in base.laws.values()], base.draw.names)
+        inputs = base.remade(finer)
+        require_refinable(base, inputs)
+        return inputs
+
     def _refined(self, level: int) -> Plan:
-        laws = [
-            law._subdivided(2**level) if isinstance(law, Process) else law
-            for law in self.base.inputs.laws.values()
-        ]
-        inputs = Inputs.of(laws, self.base.inputs.draw.names)
-        plan = Plan(inputs=inputs, integrand=inputs.draw, sampling=Sampling.of(inputs.laws))
+        inputs = self._inputs(level)
+        plan = Plan(inputs=inputs, integrand=inputs.seen, sampling=Sampling.of(inputs.laws))
         maps = [stage for stage in self.base.stages if stage.phase == Phase.MAP]
         refusal = (
             f"Multilevel() gives its Map ever longer paths, and with {2**level} times the steps"

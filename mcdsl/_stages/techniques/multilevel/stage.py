@@ -12,10 +12,10 @@ from mcdsl._pipeline.pipeline import Stage
 from mcdsl._plan.context import Context
 from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
-from mcdsl._plan.planning import make_plan
+from mcdsl._plan.planning import make_plan, require_source
 from mcdsl._run.calls.course import model_of
 from mcdsl._stages.techniques.multilevel.blind_spots import BlindSpots
-from mcdsl._stages.techniques.multilevel.coupling import Ladder
+from mcdsl._stages.techniques.multilevel.coupling import Ladder, require_refinable
 from mcdsl._stages.techniques.multilevel.estimator import Levels
 from mcdsl._stages.techniques.multilevel.grid_use import judge_the_map, reads_only_the_end
 from mcdsl._values import value_class
@@ -50,7 +50,9 @@ class Multilevel(Stage):
     phase: ClassVar[Phase] = Phase.POINTS
 
     def take_over(self, stages: Sequence[Stage], context: Context) -> Plan:
-        laws = getattr(stages[0], "laws", ())
+        inputs = require_source(stages).start(context).inputs
+        require_refinable(inputs, inputs)
+        laws = inputs.laws.values()
         processes = [law for law in laws if isinstance(law, Process)]
         if not processes:
             raise PipelineError(

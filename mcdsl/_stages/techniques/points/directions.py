@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mcdsl._errors import ArgumentError, PipelineError, suggest
-from mcdsl._graph.node import Node, evaluate
+from mcdsl._graph.node import Node, evaluate, substitute
 from mcdsl._graph.ops import flat, make
 from mcdsl._graph.tracing.traced import build
 from mcdsl._laws.base import Law, Noise
@@ -46,12 +46,15 @@ def aligned(
         return _turned(
             sampling, {sampling.feeds[place].leaf: np.array(part) for place, part in found}
         )
-    owner, within = _input_of(plan, along, label, drawn)
+    chosen, within = _input_of(plan, along, label, drawn)
+    owner = plan.inputs.noise_of(chosen, label)
     sampling = sampling.in_base_noise(label, [owner])
     feed = sampling.feed_of(owner)
-    if within is None:
+    if chosen != owner and plan.inputs.origin(chosen).is_member and within is None:
+        within = 0
+    if within is None or (chosen != owner and chosen.dtype.kind not in "biuf"):
         return sampling, (sampling.feeds.index(feed), 0)
-    direction = _in_noise(sampling, feed, plan.inputs.laws[owner], within, label)
+    direction = _in_noise(sampling, feed, chosen, plan.inputs.laws[owner], within, label)
     return _turned(sampling, {feed.leaf: direction[:, None]})
 
 
@@ -63,9 +66,9 @@ def _has_noise(feed: Feed) -> bool:
 
 def _input_of(plan: Plan, along: Any, label: str, drawn: Sequence[Node]) -> tuple[Node, Any]:
     """The input that `along` speaks of, and the coordinate or direction within it, if any."""
-    draw = plan.inputs.draw
+    draw = plan.inputs.seen
     if along is None:
-        return (*drawn, *draw.nodes)[0], None
+        return (*drawn, *plan.inputs.draw.nodes)[0], None
     name, within = along, None
     if isinstance(along, tuple) and len(along) == 2 and isinstance(along[0], str):
         name, within = along
@@ -86,9 +89,11 @@ def _input_of(plan: Plan, along: Any, label: str, drawn: Sequence[Node]) -> tupl
     )
 
 
-def _in_noise(sampling: Sampling, feed: Feed, law: Law, within: Any, label: str) -> Array:
-    """The direction of the feed's noise that moves the given combination of the draw most."""
-    size = int(np.prod(law.draw_shape))
+def _in_noise(
+    sampling: Sampling, feed: Feed, chosen: Node, law: Law, within: Any, label: str
+) -> Array:
+    """The direction of the feed's noise that moves the given combination of an input most."""
+    size = chosen.size
     is_normal = isinstance(feed.supply, Noise) and feed.supply.kind == "normal"
     if isinstance(within, numbers.Integral):
         if not -size <= int(within) < size:
@@ -109,7 +114,7 @@ def _in_noise(sampling: Sampling, feed: Feed, law: Law, within: Any, label: str)
                 f"{label}: only a Gaussian vector can be cut along a direction, and {law!r} is "
                 "not one. Give a coordinate."
             )
-    slopes = _slopes(sampling, feed, weights, is_normal)
+    slopes = _slopes(sampling, feed, chosen, weights, is_normal)
     if is_normal and slopes.any():
         unit: Array = slopes / np.linalg.norm(slopes)
         return unit
@@ -117,9 +122,10 @@ def _in_noise(sampling: Sampling, feed: Feed, law: Law, within: Any, label: str)
     return axis
 
 
-def _slopes(sampling: Sampling, feed: Feed, weights: Array, is_normal: bool) -> Array:
-    centre, step = (0.0, 1e-4) if is_normal else (0.5, 0.45)
-    draw = sampling.images[0].draws[feed.owner or feed.leaf]
+def _slopes(sampling: Sampling, feed: Feed, chosen: Node, weights: Array, is_normal: bool) -> Array:
+    # An input that is made from the noise may be a count, which a short step would not move.
+    centre, step = (0.0, 1e-4 if chosen == feed.owner else 1.0) if is_normal else (0.5, 0.45)
+    (draw,) = substitute([chosen], sampling.images[0].draws)
     others = sampling.probe(fixed_rng(), 1)
     slopes = []
     for start in range(0, feed.leaf.size, _CHUNK):
