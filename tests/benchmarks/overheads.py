@@ -1,9 +1,10 @@
 """Ordinary pipelines in this source tree beside another, such as a checkout of the last release.
 
-Run `python -m tests.benchmarks.overheads OTHER_TREE [short|long] [WORD ...]`, where the words pick
-pipelines by name. Short runs have n = 10,000 and show fixed costs; long ones show the numpy back
-end's blocks. Each tree has a process of its own, and they take turns. A time is the least of
-several warm runs on one thread, in processor seconds. This needs a system with fork.
+Run `python -m tests.benchmarks.overheads OTHER_TREE [short|long|threads] [WORD ...]`, where the
+words pick pipelines by name. Short runs have n = 10,000 and show fixed costs; long ones show the
+numpy back end's blocks. Both are timed on one thread, in processor seconds. `threads` times the
+long ones on two threads, by the clock. Each tree has a process of its own, and they take turns.
+Times are medians of warm runs, and a ratio is the median over the turns. This needs fork.
 """
 
 import inspect
@@ -19,7 +20,7 @@ import numpy as np
 SHORT = 10_000
 LONG = {"four-stage call": 2**23, "Asian call": 2**18, "Asian call, Sobol": 2**17, "SDE": 2**17}
 LONG |= {"Heston": 2**17, "given proposal": 2**21, "strata": 2**23}
-REPEATS = {"short": 9, "long": 7}
+REPEATS = {"short": 21, "long": 7, "threads": 7}
 
 
 def terminal(z):
@@ -90,10 +91,11 @@ def serve(tree, line):
     has_backends = "backend" in inspect.signature(known["call"].run).parameters
     options = {"backend": "numpy"} if has_backends else {}
     line.send(list(known))
-    for name, n, seed in iter(line.recv, None):
-        began = time.process_time()
-        known[name].run(n=n, seed=seed, workers=1, **options)
-        line.send(time.process_time() - began)
+    for name, n, seed, workers in iter(line.recv, None):
+        clock = time.thread_time if workers == 1 else time.perf_counter
+        began = clock()
+        known[name].run(n=n, seed=seed, workers=workers, **options)
+        line.send(clock() - began)
 
 
 def main(other, length="short", *words):
@@ -111,13 +113,14 @@ def main(other, length="short", *words):
 
     print("| Pipeline | n | This tree, ms | The other, ms | Ratio |\n| --- |" + " ---: |" * 4)
     try:
-        for name, n in (LONG if length == "long" else dict.fromkeys(names, SHORT)).items():
+        for name, n in (dict.fromkeys(names, SHORT) if length == "short" else LONG).items():
             if words and not any(word in name for word in words):
                 continue
-            seeds = range(1 + REPEATS[length])
-            times = [[seconds(line, name, n, seed) for line in lines] for seed in seeds]
-            this, that = 1e3 * np.min(times[1:], axis=0)
-            print(f"| {name} | {n:,} | {this:.2f} | {that:.2f} | {this / that:.2f} |", flush=True)
+            seeds, workers = range(1 + REPEATS[length]), 2 if length == "threads" else 1
+            times = [[seconds(line, name, n, seed, workers) for line in lines] for seed in seeds]
+            this, that = 1e3 * np.median(times[1:], axis=0)
+            ratio = np.median([ours / theirs for ours, theirs in times[1:]])
+            print(f"| {name} | {n:,} | {this:.2f} | {that:.2f} | {ratio:.2f} |", flush=True)
     finally:
         for line in lines:
             line.send(None)
