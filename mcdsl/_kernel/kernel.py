@@ -1,5 +1,6 @@
 """A compiled plan, and the worker that runs its blocks."""
 
+import functools
 import itertools
 import threading
 from collections.abc import Mapping, Sequence
@@ -13,7 +14,7 @@ from mcdsl._graph.backends.protocol import Code, Routine
 from mcdsl._graph.blocks import allocate
 from mcdsl._graph.node import Node
 from mcdsl._graph.tracing.error_modes import Modes, under
-from mcdsl._kernel.accumulators.base import Block, Gauge, extreme_rows
+from mcdsl._kernel.accumulators.base import Block, Gauge, ends_of, extreme_rows
 from mcdsl._kernel.accumulators.invalid_values import noticing_nan
 from mcdsl._kernel.accumulators.moments import WATCHED_UNITS, Columns, Moments, measure
 from mcdsl._kernel.accumulators.tally import MOMENTS, Tally
@@ -143,8 +144,10 @@ class Worker:
                 rows,
                 space.inputs_of,
                 recompute=lambda units: self._recompute(space.inputs_of(units)),
+                ends=functools.cache(functools.partial(ends_of, rows)),
                 extremes=lambda output: extreme_rows(rows[output]),
                 input_extremes=lambda place: extreme_rows(space.inputs[place]),
+                memory=self._memory,
                 invalid_lines=invalid_lines,
             )
             return self._tally(block, space.gauged)
@@ -158,11 +161,18 @@ class Worker:
             for gauge in kernel.gauges
         }
         # The moments come last, since they overwrite the rows.
-        keep_tail = self._keeps_tail(start)
-        moments = moments or measure(rows, block.count, kernel.columns, keep_tail, first=start == 0)
+        if moments is None:
+            columns, keep_tail = kernel.columns, self._keeps_tail(start)
+            ends = None if columns.plain.start else block.ends(range(columns.outputs))
+            moments = measure(rows, block.count, columns, keep_tail, start == 0, ends)
         if moments is None:
             raise FunctionError(self._describe_non_finite(rows, start))
         return Tally({MOMENTS: moments, **measured})
+
+    @property
+    def _memory(self) -> dict[str, Any]:
+        memory: dict[str, Any] = vars(self._local).setdefault("memory", {})
+        return memory
 
     def _keeps_tail(self, start: int) -> bool:
         is_narrow = self.kernel.columns.outputs <= _MOST_OUTPUTS_WATCHED_FOR_TAILS

@@ -4,11 +4,12 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import ClassVar
 
 import numpy as np
+import pytest
 from attrs import evolve, frozen
 from scipy import stats
 
 from mcdsl import Normal, Sample, load
-from mcdsl._kernel.accumulators.base import Accumulator
+from mcdsl._kernel.accumulators.base import Accumulator, extreme_rows
 from mcdsl._pipeline.pipeline import Stage
 from mcdsl._plan.phases import Phase
 from mcdsl._plan.watch import Watch
@@ -56,3 +57,10 @@ def test_an_accumulator_is_merged_saved_and_resumed(path):
     pipeline.run(n=300_000, seed=1).save(path)
     with ThreadPoolExecutor(1) as pool:
         assert counts(pipeline.run(n=2**20, resume=load(path), executor=pool)) == whole
+
+
+@pytest.mark.parametrize("shape", [(7,), (1000, 3), (999, 200)])
+def test_the_extreme_rows_are_found_however_wide_the_block(shape):
+    block = np.asfortranarray(np.random.default_rng(1).normal(size=shape))
+    table = block.reshape(len(block), -1)
+    assert extreme_rows(block) == (table.min(axis=1).argmin(), table.max(axis=1).argmax())

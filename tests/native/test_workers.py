@@ -1,5 +1,6 @@
 """A native worker's tally is the one that numpy makes of the same draws."""
 
+import functools
 import re
 
 import numpy as np
@@ -27,6 +28,7 @@ from mcdsl import (
 )
 from mcdsl._graph.backends.native import function, machine
 from mcdsl._kernel.accumulators import moments
+from mcdsl._kernel.accumulators.specimens import Specimens
 from mcdsl._kernel.kernel import Worker
 from mcdsl._kernel.native import noise_code, point_code, sums_code, tiles
 from mcdsl._kernel.native.kernel import NativeKernel
@@ -78,6 +80,8 @@ def assert_tallies_agree(kernel, spans):
     native = NativeKernel.of(kernel).worker(Stream(1))
     reference = Worker(kernel, Stream(1), NativeTools())
     for start, stop in spans:
+        for each in (native, reference):
+            each._memory.clear()
         found, expected = (each.run(start, stop).accumulators for each in (native, reference))
         assert set(found) == set(expected)
         ours, numpys = found["moments"], expected["moments"]
@@ -117,6 +121,26 @@ def test_the_tally_is_numpys(name):
     assert_tallies_agree(
         kernel, spans + [(late + 7, late + 1000), (5, 8)] * (kernel.points.groups == 1)
     )
+
+
+@pytest.mark.parametrize("name", ["four stages", "many columns", "strata"])
+@pytest.mark.parametrize("twin", [NativeKernel.of, lambda kernel: kernel], ids=["native", "numpy"])
+def test_blocks_that_set_no_record_cost_the_audit_no_specimen(name, twin):
+    worker, starts = twin(kernel_of(PIPELINES[name])).worker(Stream(1)), range(0, 40_000, 1000)
+
+    def specimens(start, forgets):
+        if forgets:
+            worker._memory.clear()
+        return worker.run(start, start + 1000).accumulators["specimens"]
+
+    expected = functools.reduce(Specimens.merge, [specimens(start, True) for start in starts])
+    # A block that is computed again owes nothing to the later ones.
+    for _ in range(2):
+        blocks = [specimens(start, False) for start in starts]
+        assert not all(each.outputs for each in blocks)
+        found = functools.reduce(Specimens.merge, blocks)
+        np.testing.assert_array_equal(found.columns, expected.columns)
+        assert all(map(np.array_equal, found.inputs, expected.inputs))
 
 
 def test_a_whole_calm_block_and_a_wild_one():

@@ -4,14 +4,17 @@ Reading belongs to the plan, in a `Watch`. The rest happens on workers, and know
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import attrs
+import numpy as np
 from attrs import frozen
 
 from mcdsl._types import Array
 
 Sums = Mapping[str, Array]
+
+_VALUES_IN_CACHE = 2**16
 
 
 class Accumulator:
@@ -40,8 +43,10 @@ class Block:
         rows: the units' columns, of shape (columns, units).
         inputs_of: gives the inputs of a few of its units, which a back end need not have kept.
         recompute: gives the rows of some of its units again, as a short block of their own.
+        ends: gives the least and the greatest values of some outputs, as two rows.
         extremes: gives the units at which an output is least and greatest.
         input_extremes: does so for an input of numbers, in a run's first block.
+        memory: what gauges keep, by name, between one thread's blocks of this kernel and stream.
         invalid_lines: where a function that is called as it is first made NaN, if it did.
     """
 
@@ -50,15 +55,28 @@ class Block:
     rows: Array
     inputs_of: Callable[[Array], Sequence[Array]]
     recompute: Callable[[Array], Array]
+    ends: Callable[[range], Array]
     extremes: Callable[[int], tuple[int, int]]
     input_extremes: Callable[[int], tuple[int, int]]
+    memory: dict[str, Any]
     invalid_lines: Sequence[str] = ()
+
+
+def ends_of(rows: Array, places: range) -> Array:
+    """The least and the greatest value in each of these rows."""
+    part = rows[places.start : places.stop : places.step]
+    return np.array([part.min(axis=1), part.max(axis=1)])
 
 
 def extreme_rows(block: Array) -> tuple[int, int]:
     """The rows that hold the least and the greatest value."""
     flat = block.reshape(-1, order="F")
-    return int(flat.argmin()) % len(block), int(flat.argmax()) % len(block)
+    # A piece at a time, so that a wide block is fetched from memory only once.
+    firsts = range(0, len(flat), _VALUES_IN_CACHE)
+    pieces = [(first, flat[first : first + _VALUES_IN_CACHE]) for first in firsts]
+    lows, highs = np.array([(k + each.argmin(), k + each.argmax()) for k, each in pieces]).T
+    least, greatest = lows[flat[lows].argmin()], highs[flat[highs].argmax()]
+    return int(least) % len(block), int(greatest) % len(block)
 
 
 class Gauge(Protocol):

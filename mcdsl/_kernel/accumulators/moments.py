@@ -3,7 +3,7 @@
 import numpy as np
 from attrs import field, frozen
 
-from mcdsl._kernel.accumulators.base import Accumulator
+from mcdsl._kernel.accumulators.base import Accumulator, ends_of
 from mcdsl._types import Array
 
 TAIL_SIZE = 256
@@ -85,16 +85,22 @@ class Columns:
 
 
 def measure(
-    rows: Array, count: Array, columns: Columns, keep_tail: bool, first: bool = False
+    rows: Array,
+    count: Array,
+    columns: Columns,
+    keep_tail: bool,
+    first: bool = False,
+    ends: Array | None = None,
 ) -> Moments | None:
     """The moments of a block of shape (columns, units) whose groups are adjacent runs of units.
 
     The block is overwritten, unless it holds a value that is not finite: then None comes back.
+    `ends` are those of the plain columns, if they are known.
     """
     mean = _group_means(rows, count)
     if not np.isfinite(mean).all():
         return None
-    low, high = rows[columns.plain].min(axis=1), rows[columns.plain].max(axis=1)
+    low, high = ends_of(rows, range(len(rows))[columns.plain]) if ends is None else ends
     if len(count) == 1:
         rows -= mean.T
     elif (count == count[0]).all():

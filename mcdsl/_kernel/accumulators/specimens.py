@@ -1,5 +1,7 @@
 """Some real units of a run, the most extreme among them, kept to be computed again."""
 
+import math
+import operator
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -27,8 +29,8 @@ class Specimens(Accumulator):
     outputs: int
 
     def merge(self, other: "Specimens") -> "Specimens":
-        if not self.outputs:
-            return other
+        if not (self.outputs and other.outputs):
+            return self if self.outputs else other
         places = np.repeat(_watched(self.outputs), 2)
         rows = np.arange(len(places))
         rise = other.columns[rows, places] - self.columns[rows, places]
@@ -45,7 +47,10 @@ class Specimens(Accumulator):
 
     @classmethod
     def decode(cls, sums: Sums) -> "Specimens":
-        return cls((), np.zeros((0, 0)), 0)
+        return _NONE
+
+
+_NONE = Specimens((), np.zeros((0, 0)), 0)
 
 
 @frozen
@@ -58,6 +63,8 @@ class Collector:
     takes: ClassVar[int] = 0
 
     def measure(self, block: Block, values: Sequence[Array]) -> Specimens:
+        if not self._may_hold_a_record(block):
+            return _NONE
         units = block.rows.shape[1]
         picked: list[Any] = [unit for k in _watched(self.outputs) for unit in block.extremes(k)]
         ordinary = _FEWEST_UNITS
@@ -70,6 +77,18 @@ class Collector:
             ordinary = min(max(_MOST_VALUES // width, ordinary), _MOST_UNITS)
         rows = np.concatenate([picked, np.arange(0, units, max(units // ordinary, 1))[:ordinary]])
         return Specimens(tuple(block.inputs_of(rows)), block.rows[:, rows].T, self.outputs)
+
+    def _may_hold_a_record(self, block: Block) -> bool:
+        """If an earlier block went as far both ways, merging would keep nothing of this one."""
+        lows, highs = block.ends(_watched(self.outputs)).tolist()
+        reach = [*(-low for low in lows), *highs]
+        start, farthest = block.memory.get(self.name, (math.inf, reach))
+        if start < block.start and all(map(operator.le, reach, farthest)):
+            return False
+        if start < block.start:
+            reach = list(map(max, reach, farthest))
+        block.memory[self.name] = block.start, reach
+        return True
 
 
 def _watched(outputs: int) -> range:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mcdsl._graph.backends.native.function import FAULT, NativeFunction, Port
 from mcdsl._graph.blocks import allocate
-from mcdsl._kernel.accumulators.base import extreme_rows
+from mcdsl._kernel.accumulators.base import ends_of, extreme_rows
 from mcdsl._kernel.kernel import Kernel, column_groups
 from mcdsl._kernel.native.noise import NativeDraws
 from mcdsl._kernel.native.sums import MOST_COLUMNS, Sums
@@ -78,6 +78,9 @@ class FusedBlock:
         self._settings[FAULT] = 0
         (self._loop if start else self._first_loop)(self._length)
         return None if self._settings[FAULT] else count
+
+    def ends(self, outputs: range) -> Array:
+        return self.sums.ends(outputs) if self.sums else ends_of(self.rows, outputs)
 
     def extremes(self, output: int) -> tuple[int, int]:
         return (

@@ -52,6 +52,9 @@ class Sums:
         self._places[...] = lead, lead + 1
         self._ranges[0], self._ranges[1] = np.inf, -np.inf
 
+    def ends(self, outputs: range) -> Array:
+        return self._ranges[:, outputs.start : outputs.stop : outputs.step].copy()
+
     def extremes(self, rows: Array, output: int) -> tuple[int, int]:
         """Where an output is least and greatest in `rows`, by a search of one tile for each."""
         low, high = (slice(*run) for run in (self._places[:, output] - self._edges[0]).tolist())

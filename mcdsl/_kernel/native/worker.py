@@ -41,8 +41,10 @@ class NativeWorker(Worker):
                 self._scaled(fused.rows),
                 inputs_of,
                 recompute=lambda units: self._recompute(inputs_of(units)),
+                ends=fused.ends,
                 extremes=fused.extremes,
                 input_extremes=fused.input_extremes,
+                memory=self._memory,
             )
             # A run's first units are measured more closely.
             if fused.sums is None or not start or self._keeps_tail(start):
