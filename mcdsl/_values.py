@@ -16,6 +16,9 @@ from mcdsl._errors import ArgumentError, inert
 _Class = TypeVar("_Class", bound=type)
 _LONGEST_PRINTED_ARRAY = 64
 
+SIMPLE_TYPES = frozenset({int, float, bool, str, type(None)})
+"""Their values never change and hold nothing else. Most arguments are of these very types."""
+
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(attrs.field,))
 def value_class(cls: _Class) -> _Class:
@@ -46,9 +49,12 @@ class Value:
         fields = [field for field in attrs.fields(kind) if field.init]
         for place, field in enumerate(fields):
             given = getattr(self, field.name)
-            if field.default is not attrs.NOTHING and _identity(given) == _identity(field.default):
+            is_required = field.default is attrs.NOTHING
+            if given is field.default or (
+                not is_required and _identity(given) == _identity(field.default)
+            ):
                 continue
-            unnamed = field.default is attrs.NOTHING or place < self._positional
+            unnamed = is_required or place < self._positional
             if unnamed and place == len(args) and not field.kw_only:
                 args.append(given)
             else:
@@ -120,8 +126,7 @@ class Filled(functools.partial[Any]):
 def is_sympy(thing: object) -> bool:
     """Whether `thing` is a sympy object, found out without importing sympy."""
     sympy = sys.modules.get("sympy")
-    kinds = tuple(getattr(sympy, name) for name in ("Basic", "MatrixBase") if hasattr(sympy, name))
-    return isinstance(thing, kinds)
+    return isinstance(thing, (getattr(sympy, "Basic", ()), getattr(sympy, "MatrixBase", ())))
 
 
 def exact_number(number: Any) -> Any:
@@ -171,6 +176,8 @@ def real_number(given: Any, label: str, low: float = 0.0, high: float = math.inf
 
 def spell(thing: Any) -> str:
     """`thing` as a user would have typed it."""
+    if type(thing) in SIMPLE_TYPES:
+        return repr(thing)
     if isinstance(thing, list | tuple) or (isinstance(thing, np.ndarray) and thing.ndim):
         size = thing.size if isinstance(thing, np.ndarray) else len(thing)
         if size > _LONGEST_PRINTED_ARRAY:
@@ -202,6 +209,8 @@ def function_identity(function: Any) -> tuple[Any, ...]:
 
 
 def _identity(thing: Any) -> Any:
+    if type(thing) in SIMPLE_TYPES:
+        return thing
     if isinstance(thing, np.ndarray):
         content = tuple(thing.flat) if thing.dtype == object else thing.tobytes()
         return (thing.shape, thing.dtype.str, content)
@@ -228,6 +237,8 @@ def _parameters(expression: Any) -> set[Any]:
 
 
 def _symbol_names(thing: Any) -> Iterator[str]:
+    if type(thing) in SIMPLE_TYPES:
+        return
     if isinstance(thing, Value):
         yield from thing._symbols()
     elif is_sympy(thing):

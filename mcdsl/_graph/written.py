@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from attrs import evolve, frozen
 
 from mcdsl._graph.node import Node, substitute
-from mcdsl._values import Value, function_identity, is_sympy
+from mcdsl._values import SIMPLE_TYPES, Value, function_identity, is_sympy
 
 _T = TypeVar("_T")
 
@@ -108,6 +108,15 @@ def runs_users_code(thing: Any) -> bool:
     if isinstance(thing, list | tuple):
         return any(map(runs_users_code, thing))
     return callable(thing) and not is_sympy(thing) and not is_library_code(thing)
+
+
+def never_changes(function: Any) -> bool:
+    """Whether it is a method of one of our own values that holds nothing but plain numbers."""
+    if not isinstance(function, MethodType) or not isinstance(owner := function.__self__, Value):
+        return False
+    args, keywords = owner._arguments()
+    is_plain = SIMPLE_TYPES.issuperset(map(type, (*args, *keywords.values())))
+    return is_plain and is_library_code(type(owner))
 
 
 def as_written(roots: Sequence[Node]) -> list[Node]:

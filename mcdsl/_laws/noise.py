@@ -11,6 +11,7 @@ from mcdsl._types import Array
 
 _TILE = 2**18
 _FEWEST_FOR_BOX_MULLER = 1024
+_VALUES_AT_ONCE = 2**16
 _FEWEST_COORDINATES_FOR_SINGLES = 32
 _COARSE_WORDS = 2**12
 # Cells wide enough that single precision cannot round a cosine to 0.
@@ -35,19 +36,40 @@ def fill_noise(kind: str, rng: np.random.Generator, block: Array) -> None:
         for first in range(0, len(rows), _TILE // draws):
             _single_box_muller(rng, rows[first : first + _TILE // draws])
     elif draws >= _FEWEST_FOR_BOX_MULLER:
-        for row in rows:
-            _fill_vector(kind, rng, row)
+        count = max(_VALUES_AT_ONCE // draws, 1)
+        for group in (rows[first : first + count] for first in range(0, len(rows), count)):
+            if kind != "normal" or not _drew_together(rng, group):
+                for row in group:
+                    _fill_vector(kind, rng, row)
     else:
         values = np.empty(rows.size)
         _fill_vector(kind, rng, values)
         rows[...] = values.reshape(rows.shape)
 
 
+def _drew_together(rng: np.random.Generator, rows: Array) -> bool:
+    """Give short rows the normals that each would get in its turn, in fewer calls, if possible."""
+    count, (half, odd) = len(rows), divmod(rows.shape[1], 2)
+    if count == 1 or odd or not has_vector_tan():
+        return False
+    state = rng.bit_generator.state
+    words = _random_words(rng, count * half).view(np.uint32).reshape(count, 2, half)
+    if words[:, 0].min() < _COARSE_WORDS:
+        # A rare radius takes further words before the next row does.
+        rng.bit_generator.state = state
+        return False
+    words |= 1
+    radius, tangent = rows[:, :half], rows[:, half:]
+    radius[...], tangent[...] = words[:, 0], words[:, 1].view(np.int32)
+    _to_normal_pairs(radius, tangent)
+    return True
+
+
 def _fill_vector(kind: str, rng: np.random.Generator, values: Array) -> None:
     if kind == "uniform":
         rng.random(out=values)
         # The generator can give 0, whose quantile may be infinite.
-        if not values.all():
+        if not values.min(initial=1):
             values[values == 0] = 2**-53
         return
     if len(values) < _FEWEST_FOR_BOX_MULLER or not has_vector_tan():
@@ -89,12 +111,16 @@ def _random_cells(
 
 
 def _box_muller(rng: np.random.Generator, values: Array) -> None:
+    half = len(values) // 2
+    _random_cells(rng, values[:half], values[half:])
+    _to_normal_pairs(values[:half], values[half:])
+
+
+def _to_normal_pairs(radius: Array, tangent: Array) -> None:
     """With t the tangent of half the angle, the pair is r(1 - t²)/(1 + t²) and 2rt/(1 + t²)."""
     if not hasattr(_scratch, "tile"):
         _scratch.tile = allocate(_TILE // 2, ())
-    half = len(values) // 2
-    radius, tangent, scale = values[:half], values[half:], _scratch.tile[:half]
-    _random_cells(rng, radius, tangent)
+    scale = _scratch.tile[: radius.size].reshape(radius.shape)
     np.multiply(radius, 2.0**-32, radius)
     np.log(radius, radius)
     np.multiply(radius, -2.0, radius)

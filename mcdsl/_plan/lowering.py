@@ -292,9 +292,12 @@ def _scales(plan: Plan, unit: Unit) -> Array | None:
 
 def scales_for(table: Array) -> Array | None:
     """A power of two for each column of a table of probes, unless all would be 1."""
-    sizes = np.nan_to_num(np.abs(table.astype(float)), posinf=0)
+    sizes = np.abs(table.astype(float))
+    sizes[~np.isfinite(sizes)] = 0
     largest = sizes.max(axis=0)
-    exponents = np.round(np.frexp(largest)[1] / _SCALE_STEP).clip(-3, 3) * _SCALE_STEP
+    if not (steps := np.rint(np.frexp(largest)[1] / _SCALE_STEP)).any():
+        return None
+    exponents = steps.clip(-3, 3) * _SCALE_STEP
     # Tiny values of wildly different sizes are the foot of a peak, and say nothing of its height.
     alike = (sizes > 1e-30 * largest).sum(axis=0) >= np.maximum(
         np.count_nonzero(sizes, axis=0) * 0.9, 4

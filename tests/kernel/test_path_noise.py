@@ -61,3 +61,15 @@ def test_the_words_are_the_generators_own_64_bit_integers(kind):
     ours, theirs = (np.random.Generator(kind(1)) for _ in range(2))
     words = theirs.integers(2**64, size=99, dtype=np.uint64)
     assert np.array_equal(base_noise._random_words(ours, 99), words)
+
+
+@pytest.mark.parametrize("coarse", [2**12, 2**20], ids=["usual", "with rare radii"])
+def test_rows_that_are_drawn_together_get_the_normals_of_one_at_a_time(coarse, monkeypatch):
+    monkeypatch.setattr(base_noise, "_COARSE_WORDS", coarse)
+    ours, theirs = (np.random.Generator(np.random.SFC64(1)) for _ in range(2))
+    together, apart = np.empty((2, 19, 4096))
+    base_noise.fill_noise("normal", ours, together.T)
+    for row in apart:
+        base_noise.fill_noise("normal", theirs, row)
+    assert np.array_equal(together, apart)
+    assert ours.random() == theirs.random()

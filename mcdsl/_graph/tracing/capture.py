@@ -9,7 +9,7 @@ import numpy as np
 from attrs import evolve
 
 from mcdsl._errors import FunctionError, McdslError, Note
-from mcdsl._graph.node import Node, evaluate, ordered
+from mcdsl._graph.node import LEAF, Node, evaluate, ordered
 from mcdsl._graph.tracing.agreement import AXIS_ADVICE, agree, mixing, unrepeatable
 from mcdsl._graph.tracing.error_modes import failure
 from mcdsl._graph.tracing.graphs import graph_of
@@ -27,11 +27,21 @@ from mcdsl._graph.tracing.survey import Survey
 from mcdsl._graph.tracing.traced import Traced, trace, trace_again
 from mcdsl._graph.tracing.values import Unread, Values, batch_length
 from mcdsl._graph.tracing.vectors import entries, takes_apart
-from mcdsl._graph.written import TracedCall, is_library_code, may_trace, record, recording
+from mcdsl._graph.written import (
+    TracedCall,
+    is_library_code,
+    may_rewrite,
+    may_trace,
+    never_changes,
+    record,
+    recording,
+)
 from mcdsl._types import Array, Function
 from mcdsl._values import is_sympy
 
 __all__ = ["Values", "batch_length", "capture", "capture_literally", "formula"]
+
+_LARGEST_REMEMBERED = 2**12
 
 
 @outside_any_trace()
@@ -236,6 +246,24 @@ def _untraced(
 @outside_any_trace()
 def formula(function: Function, label: str, *args: Node) -> Node:
     """The node for a law's own numpy code, which is called as it is where it cannot be traced."""
+    is_small = all(arg.op is LEAF and arg.size <= _LARGEST_REMEMBERED for arg in args)
+    if not (is_small and never_changes(function)):
+        return _formula(function, label, *args)
+    node, calls = _remembered_formula(function, label, args, may_trace(function), may_rewrite())
+    for call in calls:
+        record(call)
+    return node
+
+
+@functools.lru_cache(maxsize=32)
+def _remembered_formula(
+    function: Function, label: str, args: tuple[Node, ...], *shortcuts: bool
+) -> tuple[Node, list[TracedCall]]:
+    with recording() as calls:
+        return _formula(function, label, *args), calls
+
+
+def _formula(function: Function, label: str, *args: Node) -> Node:
     call, is_ours = Call(function, None, False), is_library_code(function)
     draws = 2 if is_ours else batch_length([arg.shape for arg in args], 23)
     examples = [np.full((draws, *arg.shape), 0.5).astype(arg.dtype) for arg in args]

@@ -174,10 +174,11 @@ class _Checked:
     @np.errstate(all="ignore")
     def _require_unmixed(self, arrays: Sequence[Array], results: list[Array]) -> None:
         """Recompute a few draws apart from the rest, since some code mixes only large batches."""
-        spread = np.linspace(0, len(arrays[0]) - 1, _RECOMPUTED_DRAWS).astype(int)
+        last, gaps = len(arrays[0]) - 1, _RECOMPUTED_DRAWS - 1
+        spread = {k * last // gaps for k in range(_RECOMPUTED_DRAWS)}
         # A draw that tips the whole batch would tip a small one too, so typical ones go alone.
         groups = (
-            np.setdiff1d(spread, extreme_rows(arrays)),
+            np.array(sorted(spread.difference(extreme_rows(arrays))), int),
             np.array(extreme_rows(results)[:4], int),
         )
         if any(len(rows) > 1 and self._differs(arrays, results, rows) for rows in groups):
