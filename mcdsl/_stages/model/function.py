@@ -9,6 +9,8 @@ from attrs import frozen
 
 from mcdsl._errors import ArgumentError
 from mcdsl._graph.costly import CostlyFunction, are_values_made_up
+from mcdsl._graph.node import Node
+from mcdsl._graph.ops import OPS
 from mcdsl._run.calls.gate import Gate
 from mcdsl._run.calls.results import Form, Result, orders_of
 from mcdsl._stages.model.failures import Failures
@@ -113,6 +115,12 @@ class Gated(CostlyFunction):
         drift = np.tanh(table @ _wave(table.shape[1], (), 0) / 10)
         waves = [_wave(draws, shape, place) for place, shape in enumerate(self.form.shapes)]
         return self._typed([np.sinh((12 * wave**3 + wave).T + drift).T for wave in waves])
+
+
+def failures_of(model: Node) -> Node:
+    """Whether the call failed, for the node of a model that skips failures."""
+    function: Any = model.op.function
+    return Node(OPS["item"], [model], {"position": len(function.form.shapes)}, (), bool)
 
 
 def _wave(draws: int, shape: tuple[int, ...], place: int) -> Array:

@@ -22,7 +22,7 @@ from mcdsl._run.calls.gate import Gate, current_gate
 from mcdsl._run.calls.results import Callee, Result
 from mcdsl._run.calls.runner import SHORT_BLOCK
 from mcdsl._stages.model.failures import Failures, given_success
-from mcdsl._stages.model.function import Gated
+from mcdsl._stages.model.function import Gated, failures_of
 from mcdsl._stages.targets.delta import Delta
 from mcdsl._store.fingerprints.marks import OF_A_MODEL, digest
 from mcdsl._types import Json
@@ -158,12 +158,6 @@ class Model(Stage, CostlyStage):
                     f"on_failure='skip' gives a mean, or a Delta of means, and not {stage!r}. "
                     "Give on_failure a value to use, such as the worst that can occur."
                 )
-
-
-def failures_of(model: Node) -> Node:
-    """Whether the call failed, for the node of a model that skips failures."""
-    function: Any = model.op.function
-    return Node(OPS["item"], [model], {"position": len(function.form.shapes)}, (), bool)
 
 
 def _charged_example(gate: Gate, context: Context) -> Json:

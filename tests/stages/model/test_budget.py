@@ -181,6 +181,9 @@ def test_compare_gives_each_pipeline_its_n():
         (lambda m: SOURCE >> m >> Model(abs), "one Model"),
         (lambda m: Sample(x=Normal(), y=Normal()) >> m >> Sobol(along="fitted"), "only at the"),
         (lambda m: Sample(x=GBM(1, 0, 1, T=1, steps=2), y=Normal()) >> m >> Multilevel(), "grids"),
+        (lambda m: SOURCE >> m >> Importance({"y": Normal()}), "support of"),
+        (lambda m: SOURCE >> m >> Importance({"y": Uniform(0.5, 1)}), "support of"),
+        (lambda m: SOURCE >> m >> Importance(), "sees no comparison"),
         (lambda m: Sample(Normal()) >> m, "one argument for each"),
     ],
 )

@@ -68,7 +68,7 @@ def candidates(plan: Plan) -> list[Node]:
     found += _polynomials([leaf for leaf in leaves(roots) if leaf.dtype.kind in "biuf"])
     return [
         node
-        for node in dict.fromkeys(map(_stripped, found))
+        for node in dict.fromkeys(map(stripped, found))
         if node.size <= _WIDEST and len(node.shape) <= 1
     ]
 
@@ -78,11 +78,11 @@ def _is_part(node: Node) -> bool:
         bool(node.args)
         and node.size <= _WIDEST
         and node.dtype.kind in "biuf"
-        and _stripped(node) == node
+        and stripped(node) == node
     )
 
 
-def _stripped(node: Node) -> Node:
+def stripped(node: Node) -> Node:
     """`node` without the shifts and factors that a fitted coefficient supplies anyway."""
     while node.op.name in _AFFINE:
         varying = [arg for arg in node.args if not arg.is_constant]

@@ -9,12 +9,14 @@ import numpy as np
 from mcdsl._errors import Note
 from mcdsl._exact import is_well_sampled
 from mcdsl._graph import node
+from mcdsl._graph.costly import calls_model
 from mcdsl._pipeline.pipeline import Stage
 from mcdsl._plan.context import Context
 from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
 from mcdsl._plan.planning import apply_stage, arrange, make_plan, target_plan
 from mcdsl._stages.techniques.auto import controls
+from mcdsl._stages.techniques.auto.for_model import planned_for_model
 from mcdsl._stages.techniques.auto.search import SMALLEST_BUDGET, Move, Search, built
 from mcdsl._stages.techniques.importance.coverage import doubt_missed_mass, left_out, missed_mass
 from mcdsl._stages.techniques.importance.proposal import analysed_proposal
@@ -27,6 +29,9 @@ _FEWEST_REPLICATES = 14
 _MOST_EXACT_OUTPUTS = 64
 _SECONDS_TO_PLAN_A_NODE = 4e-4
 _NO_TIME = "max_seconds leaves no time for pilots."
+_NO_GAIN = Note(
+    "no-gain", "Auto() found nothing that helps, so the pipeline ran as written.", doubt=False
+)
 
 
 @value_class
@@ -53,6 +58,9 @@ class Auto(Stage):
             return None
         ordered = arrange(own, context)
         target = target_plan([stage for stage in ordered if stage.phase <= Phase.MAP], context)
+        if calls_model(target.integrand.nodes):
+            whole = planned_for_model(own, target, context)
+            return whole or make_plan(own, context).changed("Auto() added nothing.", [_NO_GAIN])
         target = _aimed(target, stages, context)
         context.reserve = 2 * _SECONDS_TO_PLAN_A_NODE * len(node.ordered(target.integrand.nodes))
         choice = context.remember("auto", lambda: _choose(own, target, context))
@@ -64,12 +72,7 @@ class Auto(Stage):
         tried = "".join(f"\n  {line}" for line in choice["report"])
         if choice["moves"]:
             return plan.changed(f"Auto() compared these with the pipeline as written:{tried}")
-        note = Note(
-            "no-gain",
-            "Auto() found nothing that helps, so the pipeline ran as written.",
-            doubt=False,
-        )
-        return plan.changed(f"Auto() added nothing:{tried}", [note])
+        return plan.changed(f"Auto() added nothing:{tried}", [_NO_GAIN])
 
 
 def _aimed(target: Plan, stages: Sequence[Stage], context: Context) -> Plan:

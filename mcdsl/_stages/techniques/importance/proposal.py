@@ -11,6 +11,7 @@ from attrs import evolve
 from mcdsl._errors import FunctionError, Note, PipelineError
 from mcdsl._estimate.reading import Reading
 from mcdsl._estimate.readout.subject import Observed, Subject
+from mcdsl._graph.costly import calls_model
 from mcdsl._graph.node import Node, Op, leaf, substitute
 from mcdsl._graph.ops import as_float, flat, make
 from mcdsl._laws.base import Noise
@@ -41,6 +42,12 @@ def with_learned_proposal(plan: Plan, margin: Any, context: Context, label: str)
             "noise. Give a proposal, or give the law by its quantile function (InverseCDF)."
         )
     given = None if margin is None else _given_margin(plan, margin, label)
+    if calls_model(plan.integrand.nodes):
+        # It takes scipy's optimisers, which are a large import.
+        from mcdsl._stages.techniques.importance.surrogate.proposal import with_guide
+
+        plan = with_guide(plan, given, context, label)
+        return plan.changed(checks=(*plan.checks, _bounded_events))
     plateaus = _plateaus(plan)
 
     def by_pilots() -> Json:

@@ -9,6 +9,7 @@ import numpy as np
 from attrs import evolve, field
 
 from mcdsl._errors import ArgumentError, PipelineError, suggest
+from mcdsl._graph.costly import calls_model
 from mcdsl._graph.node import Node, leaf
 from mcdsl._graph.tracing.capture import formula
 from mcdsl._graph.tracing.traced import build
@@ -136,6 +137,11 @@ def _with_proposal(plan: Plan, owner: Node, proposal: Law, label: str) -> Plan:
         Feed(drawn, proposal, owner) if feed.owner == owner else feed for feed in sampling.feeds
     )
     missed = _missed_draws(plan, owner, proposal)
+    if calls_model(plan.integrand.nodes) and (missed or _overshoots(law, proposal)):
+        raise PipelineError(
+            f"{label}: the proposal must have the support of {law!r}, since a Model is not "
+            "called outside it, nor called to check that it is zero where the proposal never goes."
+        )
     if missed and sampling.missed:
         missed = {
             node: np.concatenate([each, sampling.missed[node]]) for node, each in missed.items()
@@ -148,6 +154,11 @@ def _with_proposal(plan: Plan, owner: Node, proposal: Law, label: str) -> Plan:
     )
     step = f"Draw {name} from q = {proposal!r} instead, and weight Y and any control by p/q."
     return plan.changed(step, proposal.caveats, sampling=changed)
+
+
+def _overshoots(law: Law, proposal: Law) -> bool:
+    (low, high), (least, most) = law.support, proposal.support
+    return bool(np.any(least < low) or np.any(most > high))
 
 
 def _log_density(law: Law, draw: Node, label: str) -> Node:

@@ -1,0 +1,1 @@
+"""A proposal for a costly model, placed by a cheap surrogate of its margin."""
