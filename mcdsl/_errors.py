@@ -1,9 +1,10 @@
 """Errors and notes. Every message names the stage, the cause and the fix."""
 
+import contextlib
 import difflib
 import importlib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from types import ModuleType
 
 from attrs import field, frozen
@@ -91,3 +92,15 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs {module.partition('.')[0]}, which comes with the extra mcdsl[{extra}]. "
             f'In a clone of mcdsl, run: pip install ".[{extra}]"'
         ) from error
+
+
+@contextlib.contextmanager
+def outside_a_pipeline() -> Iterator[None]:
+    """Within it, an error that would advise `bind` asks for a number instead."""
+    try:
+        yield
+    except McdslError as error:
+        advice = r"(?<=\. )[^.]*pipeline\.bind\(\S+=\.\.\.\)\."
+        if re.search(advice, str(error)):
+            error.args = (re.sub(advice, "Write a number for each parameter.", str(error)),)
+        raise

@@ -111,7 +111,7 @@ def _findings(summary: Summary, level: float) -> Iterator[tuple[str, Array, str,
         "few-units",
         few & ~(ranked & is_sparse(summary)) & (summary.stderr > 0) & (summary.trials == 0),
         f"The error rests on only {summary.dof.min():.0f} degrees of freedom. Raise n, or the "
-        "number of replicates, or use ci(bounds=...).",
+        f"number of replicates{', or use ci(bounds=...)' * bool(summary.bounded_units.all())}.",
         True,
     )
     ratio = variance_ratio(summary)

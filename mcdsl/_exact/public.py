@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from mcdsl._errors import ArgumentError, FunctionError
+from mcdsl._errors import ArgumentError, FunctionError, outside_a_pipeline
 from mcdsl._exact.routes import derive
 from mcdsl._expectation import Expectation
 from mcdsl._graph.node import Node
@@ -18,6 +18,7 @@ from mcdsl._values import is_sympy, spell
 _CHECKED_DRAWS, _CHECKED_VALUES = 2**16, 2**22
 
 
+@outside_a_pipeline()
 def expectation(f: Any, law: Any) -> Expectation:
     """E[f(X)] without sampling: a formula where there is one, and otherwise quadrature.
 
@@ -56,7 +57,8 @@ def expectation(f: Any, law: Any) -> Expectation:
             inputs.require_met(
                 {node: each.sample(rng, draws) for node, each in inputs.laws.items()}
             )
-        return derive(_as_one_node(inputs.capture(f, label), label), inputs, label)
+        node = _as_one_node(inputs.capture(f, label), label)
+        return derive(node, inputs, label, advice="Estimate it with Sample(law) >> Map(f).")
 
 
 def _as_one_node(values: Values, label: str) -> Node:

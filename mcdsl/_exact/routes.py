@@ -40,7 +40,13 @@ _FEW_ATOMS = 4096
 _PRECISE = 1e-9
 
 
-def derive(node: Node, inputs: Inputs, label: str, effort: Effort = "full") -> Expectation:
+def derive(
+    node: Node,
+    inputs: Inputs,
+    label: str,
+    effort: Effort = "full",
+    advice: str = "If you know the mean, give it with mean=.",
+) -> Expectation:
     try:
         return mean_of(node, inputs, label, effort)
     except DivergenceError as reason:
@@ -50,8 +56,7 @@ def derive(node: Node, inputs: Inputs, label: str, effort: Effort = "full") -> E
         ) from None
     except OutOfReachError as reason:
         raise UnderivedError(
-            f"{label}: its mean could not be derived, because {reason}. If you know the mean, "
-            "give it with mean=."
+            f"{label}: its mean could not be derived, because {reason}. {advice}"
         ) from None
 
 

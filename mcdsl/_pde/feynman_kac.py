@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from attrs import frozen
 
-from mcdsl._errors import ArgumentError, FunctionError, Note, ReliabilityWarning
+from mcdsl._errors import ArgumentError, FunctionError, Note, ReliabilityWarning, outside_a_pipeline
 from mcdsl._graph.node import evaluate, leaf
 from mcdsl._graph.tracing.capture import Values, capture
 from mcdsl._laws.processes.argument_order import swapped_arguments
@@ -54,6 +54,7 @@ class Solution:
         return "\n".join([line, *map(str, self.warnings)])
 
 
+@outside_a_pipeline()
 def feynman_kac(process: Any, f: Any, *, rate: Any = 0, cells: int = 2048) -> Solution:
     """E[f(X_T)] for a scalar diffusion, from its partial differential equation.
 

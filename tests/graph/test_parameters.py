@@ -266,3 +266,17 @@ def test_a_form_leaves_out_only_the_values_of_parameters():
     first, second = (constant(np.exp(parameter("a", value)) * 2) for value in (1, 2))
     assert first != second
     assert forms([first]) == forms([second]) != forms([constant(np.exp(parameter("a", 1)) * 3)])
+
+
+@pytest.mark.parametrize("is_filled", [False, True])
+def test_a_parameter_is_followed_into_an_array_that_a_loop_fills(is_filled):
+    def walk(dw, start, spread):
+        path = np.full((len(dw), 3), start) if is_filled else np.zeros((len(dw), 3))
+        if not is_filled:
+            path[:, 0] = start
+        for step in range(2):
+            path[:, step + 1] = path[:, step] * (1 + spread * dw[:, step])
+        return path[:, -1]
+
+    plan = plan_of((Sample(Normal(size=2)) >> Map(walk)).bind(start=2.0, spread=0.1))
+    assert plan.parameters == {"start": 2.0, "spread": 0.1}, plan.lost

@@ -10,14 +10,23 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from mcdsl._graph.node import constant
 from mcdsl._graph.ops import full, make
 from mcdsl._graph.tracing import spelled_out
+from mcdsl._graph.tracing.by_cases import BY_CASES
 from mcdsl._graph.tracing.pooled import Pooled
+from mcdsl._graph.tracing.rearranging import REARRANGING
+from mcdsl._graph.tracing.selection import Positions
 from mcdsl._graph.tracing.stand_in import Traced, batched, elementwise, filled, inner_axes
-from mcdsl._graph.tracing.state import AcrossDrawsError, UntraceableError, active_trace
+from mcdsl._graph.tracing.state import UntraceableError, active_trace
 from mcdsl._types import Function
 
 
-def _reduce(name: str, a: Traced, axis: Any = None, *, keepdims: bool = False) -> Any:
+def _reduce(
+    name: str, a: Traced, axis: Any = None, *, dtype: Any = None, keepdims: bool = False
+) -> Any:
     axes = inner_axes(a, axis, f"{name}()")
+    if dtype is not None:
+        if np.dtype(dtype) != np.float64 and (np.dtype(dtype) != np.int64 or name == "mean"):
+            raise UntraceableError(f"np.{name} is not traced with this dtype")
+        a = a.astype(dtype, copy=False)
     result = Traced(make(name, a.node, axis=axes))
     return np.expand_dims(result, axes) if keepdims else result
 
@@ -34,10 +43,12 @@ def _var(a: Traced, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) 
 
 
 def _norm(x: Traced, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    if not isinstance(inner_axes(x, axis, "norm()"), int) or ord not in (None, 2):
-        raise UntraceableError("only the Euclidean norm is traced")
-    squares = np.square(np.abs(x) if x.dtype.kind == "c" else x.astype(float))
-    return np.sqrt(squares.sum(axis, keepdims=keepdims))
+    if not isinstance(inner_axes(x, axis, "norm()"), int) or ord not in (None, 1, 2, np.inf):
+        raise UntraceableError("only the 1-, 2- and maximum norms of vectors are traced")
+    sizes: Any = np.abs(x) if x.dtype.kind == "c" else x.astype(float)
+    if ord in (1, np.inf):
+        return _reduce("sum" if ord == 1 else "max", np.abs(sizes), axis, keepdims=keepdims)
+    return np.sqrt(np.square(sizes).sum(axis, keepdims=keepdims))
 
 
 def _average(a: Traced, axis: Any = None, weights: Any = None) -> Any:
@@ -62,6 +73,10 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
     low, high = a_min if min is None else min, a_max if max is None else max
     above = np.copy(a) if low is None else np.maximum(a, low)
     return above if high is None else np.minimum(above, high)
+
+
+def _where(condition: Any, *choices: Any) -> Any:
+    return elementwise("where", condition, *choices) if choices else (Positions(condition),)
 
 
 def _select(condlist: Sequence[Any], choicelist: Sequence[Any], default: Any = 0) -> Any:
@@ -121,22 +136,12 @@ def _full_like(a: Traced, fill_value: Any, dtype: Any = None) -> Traced:
     return filled(a, a.shape[1:], fill_value, dtype or a.dtype)
 
 
-def _interp(x: Traced, xp: Any, fp: Any) -> Traced:
-    return Traced(make("interp", x.node, constant(xp), constant(fp)))
-
-
 def _take(a: Traced, indices: Any, axis: int | None = None) -> Any:
     return a[(slice(None),) * inner_axes(a, axis, "take()", harmless=True) + (indices,)].copy()
 
 
 def _polyval(p: Any, x: Any) -> Any:
     return functools.reduce(lambda total, each: total * x + each, p, np.zeros_like(x))
-
-
-def _roll(a: Traced, shift: Any, axis: Any = None) -> Any:
-    if axis is None:
-        raise AcrossDrawsError("it takes roll() over the whole batch")
-    raise UntraceableError("np.roll is not traced")
 
 
 def _reduction(function: Function, place: int, a: Any, *args: Any, **options: Any) -> Any:
@@ -166,7 +171,6 @@ _WITHIN_DRAWS: dict[Function, Function] = {
             "argmin",
         )
     },
-    np.roll: _roll,
     np.amax: functools.partial(_reduce, "max"),
     np.amin: functools.partial(_reduce, "min"),
     np.cumsum: functools.partial(_along, "cumsum", None),
@@ -180,10 +184,14 @@ _WITHIN_DRAWS: dict[Function, Function] = {
     np.linalg.norm: _norm,
     np.average: _average,
     np.dot: _dot,
-    np.where: lambda condition, x, y: elementwise("where", condition, x, y),
+    np.inner: lambda a, b: _dot(a, np.transpose(b)),
+    np.where: _where,
+    np.nonzero: _where,
+    np.flatnonzero: Positions,
     np.select: _select,
     np.clip: _clip,
     np.round: lambda a, decimals=0: elementwise("round", a, decimals=decimals),
+    np.around: lambda a, decimals=0: np.round(a, decimals),
     np.diff: _diff,
     np.stack: functools.partial(_join, "stack"),
     np.concatenate: functools.partial(_join, "concatenate"),
@@ -202,7 +210,8 @@ _WITHIN_DRAWS: dict[Function, Function] = {
         _join("stack", tup) if np.ndim(tup[0]) == 1 else _join("concatenate", tup)
     ),
     np.append: lambda arr, values, axis: _join("concatenate", [arr, values], axis),
-    np.transpose: lambda a: a.T,
+    **REARRANGING,
+    **BY_CASES,
     **{
         getattr(np, name): getattr(spelled_out, name)
         for name in ("searchsorted", "digitize", "take_along_axis", "insert", "trapezoid")
@@ -211,13 +220,13 @@ _WITHIN_DRAWS: dict[Function, Function] = {
     np.percentile: spelled_out.percentile,
     np.outer: spelled_out.outer,
     np.einsum: spelled_out.einsum,
-    np.interp: _interp,
     np.take: _take,
     np.polyval: _polyval,
     np.copy: lambda a: Traced(a.node),
     np.real: lambda val: val.real,
     np.imag: lambda val: val.imag,
     np.shape: lambda a: a.shape,
+    np.size: lambda a, axis=None: a.size if axis is None else a.shape[axis],
     np.ndim: lambda a: a.ndim,
 }
 _AXIS_PLACES = {

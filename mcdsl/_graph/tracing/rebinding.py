@@ -4,24 +4,38 @@ The twin runs the same code on a view of the same globals. No module and no func
 so nothing differs for another thread.
 """
 
+import abc
 import builtins
 import dis
 import functools
 import itertools
-import sys
 from collections.abc import Iterator, Mapping
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from types import BuiltinMethodType, CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
 from mcdsl._graph.tracing.frames import author_of
+from mcdsl._graph.tracing.scipy_forms import is_distribution, substitute_for
 from mcdsl._graph.tracing.state import Imitation, current_trace
-from mcdsl._graph.tracing.substitutes import NORMAL_METHODS, SUBSTITUTES, as_table, normal
+from mcdsl._graph.tracing.substitutes import (
+    SUBSTITUTES,
+    Columns,
+    as_table,
+    polynomial,
+    reduced_rows,
+)
 from mcdsl._types import Function
 from mcdsl._values import Filled
 
-_MODULES = ("numpy", "scipy", "scipy.stats", "math")
+_MODULES = ("numpy", "scipy", "scipy.stats", "scipy.special", "scipy.integrate", "math")
+_MADE_IN_PYTHON = 1 << 9
+_REDUCING = (np.maximum, np.minimum, np.add, np.logical_or, np.logical_and)
+# An object with any other special method would behave otherwise than its imitation.
+_PASSIVE = frozenset(
+    {"__init__", "__post_init__", "__repr__", "__eq__", "__hash__", "__call__", "__replace__"}
+    | {"__setattr__", "__delattr__", "__annotate_func__"}
+)
 _BY_ID = {id(real): substitute for real, substitute in SUBSTITUTES.items()}
 _INTROSPECTION = frozenset({"globals", "eval", "exec", "id"})
 _MUTATORS = frozenset({"append", "extend", "add", "update", "setdefault", "put", "write"})
@@ -41,11 +55,15 @@ class Rebinding:
             return self.of_callable(vars(function)["when_traced"])
         call = vars(type(function)).get("__call__")
         is_instance = isinstance(call, FunctionType) and _can_have_twin(call.__code__)
-        return MethodType(self(call), function) if is_instance else self(function)
+        return self._method(call, function) if is_instance else self(function)
 
     def __call__(self, thing: Any) -> Any:
         kind = type(thing)
-        if substitute := self._extra.get(id(thing)) or _BY_ID.get(id(thing)):
+        if (
+            substitute := self._extra.get(id(thing))
+            or _BY_ID.get(id(thing))
+            or substitute_for(thing)
+        ):
             return _Substituted(thing, self, substitute)
         if kind is FunctionType:
             has_twin = _can_have_twin(thing.__code__)
@@ -57,13 +75,26 @@ class Rebinding:
         if kind is functools.partial:
             bound = functools.partial(self(thing.func), *thing.args, **thing.keywords)
             return _Substituted(thing, self, bound)
-        if kind is MethodType and _is_normal(thing.__self__) and thing.__name__ in NORMAL_METHODS:
-            return _Substituted(thing, self, functools.partial(_normal_method, thing))
         if kind is MethodType:
-            return MethodType(self(thing.__func__), thing.__self__)
-        if (kind is ModuleType and _is_followed(thing)) or _is_normal(thing):
+            return self._method(thing.__func__, thing.__self__)
+        if kind is BuiltinMethodType and thing.__name__ == "reduce" and _reduces(thing.__self__):
+            return _Substituted(thing, self, functools.partial(reduced_rows, thing.__self__))
+        if (
+            (kind is ModuleType and _is_followed(thing))
+            or is_distribution(thing)
+            or _reduces(thing)
+        ):
             return _Substituted(thing, self, None)
-        return as_table(thing)
+        if kind.__name__ == "Polynomial" and kind is np.polynomial.Polynomial:
+            return _Substituted(thing, self, functools.partial(polynomial, thing))
+        if _is_users_class(kind):
+            return _Object(thing, self, None)
+        return Columns() if thing is np.c_ else as_table(thing)
+
+    def _method(self, function: Any, owner: Any) -> MethodType:
+        twin = self(function)
+        is_followed = twin is not function and _is_users_class(type(owner))
+        return MethodType(twin, _Object(owner, self, None) if is_followed else owner)
 
     def _filled(self, filled: Filled) -> Filled:
         if (twin := self.of_callable(filled.function)) is filled.function:
@@ -131,11 +162,46 @@ class _Substituted(Imitation):
     def __setattr__(self, name: str, value: Any) -> None:
         setattr(self._real, name, value)
 
-    def __eq__(self, other: object) -> bool:
-        return bool(self._real == (other._real if isinstance(other, _Substituted) else other))
+    def __eq__(self, other: Any) -> bool:
+        return bool(self._real == (other._real if issubclass(type(other), _Substituted) else other))
 
     def __hash__(self) -> int:
         return hash(self._real)
+
+
+class _Object(_Substituted):
+    """An object of one of the user's classes, through which its methods' twins are reached."""
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return type(self._real)
+
+    def __call__(self, /, *args: Any, **options: Any) -> Any:
+        return self._rebinding(self._real.__call__)(*args, **options)
+
+    def __repr__(self) -> str:
+        return repr(self._real)
+
+
+def _reduces(thing: Any) -> bool:
+    return type(thing) is np.ufunc and thing in _REDUCING
+
+
+def _is_users_class(kind: type) -> bool:
+    """Whether it is a plain class, all of the user's own, that has methods."""
+    is_ours = str(kind.__module__).partition(".")[0] in ("numpy", "scipy", "mcdsl")
+    if is_ours or type(kind) not in (type, abc.ABCMeta) or not kind.__flags__ & _MADE_IN_PYTHON:
+        return False
+    classes = [each for each in kind.__mro__ if each not in (object, abc.ABC)]
+    members = [(n, m) for each in classes for n, m in vars(each).items() if callable(m)]
+    methods = [m for n, m in members if n not in _PASSIVE or n == "__call__"]
+    return (
+        all(name in _PASSIVE or name[:2] != "__" for name, _ in members)
+        and all(
+            author_of(m.__code__.co_filename) == "user" for m in methods if type(m) is FunctionType
+        )
+        and any(type(m) is FunctionType for m in methods)
+    )
 
 
 def _is_followed(module: ModuleType) -> bool:
@@ -143,25 +209,13 @@ def _is_followed(module: ModuleType) -> bool:
     return module.__name__ in _MODULES or (isinstance(file, str) and author_of(file) == "user")
 
 
-def _is_normal(thing: Any) -> bool:
-    norm = getattr(sys.modules.get("scipy.stats"), "norm", None)
-    is_frozen = type(thing).__name__ == "rv_continuous_frozen"
-    return norm is not None and type(thing.dist if is_frozen else thing) is type(norm)
-
-
-def _normal_method(method: Any, x: Any, *args: Any, **options: Any) -> Any:
-    owner = method.__self__
-    if hasattr(owner, "dist"):
-        args, options = owner.args, owner.kwds
-    return normal(method.__name__, x, *args, **options)
-
-
 def _is_replaced(cell: CellType) -> bool:
     try:
         held = cell.cell_contents
     except ValueError:
         return False
-    return callable(held) or type(held) in (ModuleType, np.ndarray) or _is_normal(held)
+    is_followed = is_distribution(held) or _is_users_class(type(held))
+    return callable(held) or type(held) in (ModuleType, np.ndarray) or is_followed
 
 
 @functools.lru_cache(maxsize=1024)

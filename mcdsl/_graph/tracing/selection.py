@@ -61,6 +61,21 @@ class Masked(StandIn, NDArrayOperatorsMixin):
         raise AttributeError(name)
 
 
+class Positions(StandIn):
+    """Stands in for `np.flatnonzero(mask)`, which is traced only as an index in place of `mask`."""
+
+    def __init__(self, mask: Any) -> None:
+        if mask.ndim != 1:
+            raise UntraceableError("it lists the places of a mask of several axes")
+        self.mask = mask.astype(bool)
+
+
+def with_masks(key: Any) -> tuple[Any, ...]:
+    """An index as a tuple, with a mask for the positions of draws."""
+    key = key if isinstance(key, tuple) else (key,)
+    return (key[0].mask, *key[1:]) if key and type(key[0]) is Positions else key
+
+
 def in_range(index: Any, length: int) -> Any:
     """`index`, counted from the front. It must be proved in range, for a graph cannot raise."""
     ranges: dict[Node, tuple[float, float]] = {}

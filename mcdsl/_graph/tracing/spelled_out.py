@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mcdsl._graph.tracing.rearranging import at
 from mcdsl._graph.tracing.selection import chosen, picked
 from mcdsl._graph.tracing.stand_in import Traced, filled, inner_axes
 from mcdsl._graph.tracing.state import StandIn, UntraceableError, in_another_order
@@ -14,10 +15,6 @@ from mcdsl._graph.tracing.state import StandIn, UntraceableError, in_another_ord
 # Spelled out, these take a value for each entry, where numpy needs far less.
 _MOST_EDGES = 64
 _MOST_PRODUCTS = 4096
-
-
-def _at(a: Any, axis: int, key: Any) -> Any:
-    return a[(slice(None),) * axis + (key,)]
 
 
 def searchsorted(a: Any, v: Any, side: str = "left") -> Any:
@@ -50,7 +47,7 @@ def insert(arr: Traced, obj: Any, values: Any, axis: int | None = None) -> Any:
     place += length * (place < 0)
     new = filled(arr, (*arr.shape[1:axis], 1, *arr.shape[axis + 1 :]), 0, arr.dtype)
     new[...] = values[:, None] if is_column else values
-    parts = [_at(arr, axis, slice(place)), new, _at(arr, axis, slice(place, None))]
+    parts = [at(arr, axis, slice(place)), new, at(arr, axis, slice(place, None))]
     return np.concatenate([part for part in parts if part.size], axis=axis)
 
 
@@ -59,7 +56,7 @@ def trapezoid(y: Traced, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
     if x is not None and (isinstance(x, StandIn) or np.ndim(x) != 1):
         raise UntraceableError("only one fixed grid is traced in np.trapezoid")
     widths = dx if x is None else np.diff(x).reshape(-1, *[1] * (y.ndim - axis - 1))
-    return (widths * (_at(y, axis, slice(1, None)) + _at(y, axis, slice(-1))) / 2.0).sum(axis)
+    return (widths * (at(y, axis, slice(1, None)) + at(y, axis, slice(-1))) / 2.0).sum(axis)
 
 
 def quantile(a: Traced, q: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
@@ -69,10 +66,10 @@ def quantile(a: Traced, q: Any, axis: Any = None, *, keepdims: bool = False) -> 
     ranked, last = np.sort(a, axis=axis), a.shape[axis] - 1
     below = math.floor(last * q)
     share = float(last * q - below)
-    low, high = _at(ranked, axis, below), _at(ranked, axis, min(below + 1, last))
+    low, high = at(ranked, axis, below), at(ranked, axis, min(below + 1, last))
     # From the nearer end, as numpy does it, so that ties fall alike.
     between = low + (high - low) * share if share < 0.5 else high - (high - low) * (1 - share)
-    result = np.where(np.isnan(_at(ranked, axis, last)), np.nan, between)
+    result = np.where(np.isnan(at(ranked, axis, last)), np.nan, between)
     return np.expand_dims(result, axis) if keepdims else result
 
 

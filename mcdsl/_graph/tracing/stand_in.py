@@ -10,13 +10,15 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from mcdsl._graph.node import Node, Op, constant
 from mcdsl._graph.ops import full, make, ufunc_op
+from mcdsl._graph.parameters import is_parametric
 from mcdsl._graph.tracing.error_modes import heeds_errors
 from mcdsl._graph.tracing.frames import author
 from mcdsl._graph.tracing.memory import Memory
 from mcdsl._graph.tracing.pooled import Pooled
-from mcdsl._graph.tracing.selection import Masked, chosen, in_range, picked
+from mcdsl._graph.tracing.selection import Masked, chosen, in_range, picked, with_masks
 from mcdsl._graph.tracing.state import (
     LIBRARY_DRAWS,
+    NEEDS_VALUES,
     AcrossDrawsError,
     StandIn,
     UntraceableError,
@@ -39,6 +41,7 @@ _ACCUMULATIONS = {"add": "cumsum", "multiply": "cumprod", "maximum": "cummax", "
 _METHODS = frozenset(
     {"sum", "mean", "prod", "max", "min", "any", "all", "std", "var", "argmax", "argmin", "argsort"}
     | {"cumsum", "cumprod", "clip", "round", "dot", "squeeze", "swapaxes", "copy", "ravel"}
+    | {"repeat", "take", "nonzero"}
 )
 
 
@@ -150,6 +153,10 @@ class Traced(StandIn, NDArrayOperatorsMixin):
         elif method == "accumulate" and name in _ACCUMULATIONS and set(options) <= {"axis"}:
             axis = inner_axes(self, options.get("axis", 0), f"{name}.accumulate()")
             result = Traced(make(_ACCUMULATIONS[name], self.node, axis=axis))
+        elif method == "accumulate" and name in ("logical_or", "logical_and") and out is None:
+            truths = self.astype(bool)
+            hits = np.add.accumulate(truths if name == "logical_or" else ~truths, **options)
+            result = hits > 0 if name == "logical_or" else hits == 0
         elif method == "__call__" and ufunc is np.matmul and not options:
             result = np.dot(*inputs)
         elif method != "__call__" or options or ufunc.nout != 1 or ufunc.signature:
@@ -183,10 +190,11 @@ class Traced(StandIn, NDArrayOperatorsMixin):
         is_protocol = name.startswith("_") and author(sys._getframe(1)) not in ("user", "package")
         if is_protocol or not hasattr(np.ndarray, name):
             raise AttributeError(name)
-        raise UntraceableError(f".{name} is not traced")
+        is_conversion = name.startswith("__array")
+        raise UntraceableError(NEEDS_VALUES if is_conversion else f".{name} is not traced")
 
     def __getitem__(self, key: Any) -> Any:
-        key = key if isinstance(key, tuple) else (key,)
+        key = with_masks(key)
         if any(isinstance(part, StandIn) for part in key):
             if (choice := self._choice(key)) is not None:
                 return picked(self, choice)
@@ -200,14 +208,13 @@ class Traced(StandIn, NDArrayOperatorsMixin):
         return part
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        key = key if isinstance(key, tuple) else (key,)
+        key = with_masks(key)
         if not any(isinstance(part, StandIn) for part in key):
             memory = self._shared()
             cells = self._cells[self._fixed_key(key)]
             if not isinstance(value, Traced):
-                fixed = without_batch_axis(np.asarray(node_of(value).value), cells.ndim)
-                fixed = fixed[0] if fixed.ndim == cells.ndim else fixed
-                value = Traced(full(self._node, fixed.astype(self.dtype)))
+                fixed = without_batch_axis(_fixed_as(node_of(value).value, self.dtype), cells.ndim)
+                value = Traced(full(self._node, fixed[0] if fixed.ndim == cells.ndim else fixed))
             elif value.ndim != cells.ndim:
                 raise AcrossDrawsError("it broadcasts the axis of draws against another axis")
             memory.write(cells, value.astype(self.dtype).node)
@@ -267,6 +274,20 @@ class Traced(StandIn, NDArrayOperatorsMixin):
     def reshape(self, *shape: Any) -> Any:
         return np.reshape(self, shape[0] if len(shape) == 1 else shape)
 
+    def sort(self, axis: int = -1) -> None:
+        self._overwrite(np.sort(self, axis))  # type: ignore[arg-type]
+
+    def fill(self, value: Any) -> None:
+        if np.ndim(value):
+            raise UntraceableError(".fill is traced for a constant only")
+        self[...] = value
+
+    def flatten(self) -> Any:
+        return self.copy().ravel().copy()
+
+    def transpose(self, *axes: Any) -> Any:
+        return np.transpose(self, axes[0] if len(axes) == 1 else axes or None)
+
     @property
     def T(self) -> Any:
         return self if self.ndim == 1 else Transposed(self)
@@ -293,10 +314,16 @@ def filled(like: Traced, shape: Shape, value: Any, dtype: Any) -> Traced:
     if np.dtype(dtype).kind not in "biufc":
         raise UntraceableError("it makes an array of text or objects")
     is_number = not isinstance(value, StandIn) and not np.ndim(value)
-    array = Traced(full(like.node, np.array(value if is_number else 0).astype(dtype), shape))
+    array = Traced(full(like.node, _fixed_as(value if is_number else 0, dtype), shape))
     if not is_number:
         array[...] = value
     return array
+
+
+def _fixed_as(value: Any, dtype: Any) -> Any:
+    """A constant in that type. A parameter keeps its formula, so that derivatives follow it."""
+    is_kept = is_parametric(value) and np.dtype(dtype) == value.dtype
+    return value if is_kept else np.asarray(value).astype(dtype)
 
 
 def _is_mask(part: Any) -> bool:

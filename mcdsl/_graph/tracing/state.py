@@ -19,6 +19,7 @@ from mcdsl._types import Array, Function
 
 # A length that no constant in the library's own formulas has.
 LIBRARY_DRAWS = 1_000_000_007
+NEEDS_VALUES = "it needs the values of the draws"
 _LONGEST_REASON = 160
 
 
@@ -146,7 +147,7 @@ class StandIn(Imitation):
         return type(self)
 
     def _needs_values(self, *args: Any, **options: Any) -> NoReturn:
-        raise UntraceableError("it needs the values of the draws")
+        raise UntraceableError(NEEDS_VALUES)
 
     __array__: Function = _needs_values
     __bool__: Function = _needs_values

@@ -1,21 +1,17 @@
-"""Functions of numpy and scipy that never ask a stand-in, in forms that do.
+"""Functions of numpy that never ask a stand-in, in forms that do.
 
 Each gives NotImplemented where no stand-in is involved, and the real one is then called.
 """
 
 import functools
-import math
 from typing import Any
 
 import numpy as np
 
-from mcdsl._graph.tracing.selection import Masked
 from mcdsl._graph.tracing.stand_in import Traced, filled
 from mcdsl._graph.tracing.state import Imitation, StandIn, UntraceableError, active_trace
 from mcdsl._graph.tracing.transposed import Transposed
 from mcdsl._types import Function
-
-_ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
 class Table(Imitation, np.ndarray[Any, Any]):
@@ -24,6 +20,9 @@ class Table(Imitation, np.ndarray[Any, Any]):
     def __getitem__(self, key: Any) -> Any:
         table = self.view(np.ndarray)
         return key.look_up(table) if hasattr(type(key), "look_up") else table[key]
+
+    def dot(self, other: Any, *args: Any, **options: Any) -> Any:
+        return np.dot(self.view(np.ndarray), other, *args, **options)
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return array[()] if return_scalar else array.view(np.ndarray)
@@ -71,7 +70,44 @@ def _on_rows(function: Function, given: Any, *args: Any, **options: Any) -> Any:
     return function(np.stack(given), *args, **options) if _holds_draws(given) else NotImplemented
 
 
-_REDUCTIONS = ("max", "min", "amax", "amin", "sum", "mean", "prod", "any", "all", "median", "std")
+def polynomial(series: Any, x: Any) -> Any:
+    """A call of a `np.polynomial.Polynomial`."""
+    if not isinstance(x, Traced):
+        return NotImplemented
+    offset, scale = series.mapparms()
+    return np.polyval(series.coef[::-1], offset + scale * x)
+
+
+def reduced_rows(ufunc: np.ufunc, given: Any = None, *args: Any, **options: Any) -> Any:
+    """`ufunc.reduce` of a list of batches."""
+    return _on_rows(ufunc.reduce, given, *args, **options)
+
+
+def _repeated(function: Function, *args: Any, **options: Any) -> Any:
+    """`np.tile` or `np.repeat`, where they give every draw the same constants."""
+    state = active_trace()
+    if state.probes is None or any(isinstance(e, StandIn) for e in (*args, *options.values())):
+        return NotImplemented
+    array = function(*args, **options)
+    is_batch = array.shape[:1] == (state.draws,) and array.shape.count(state.draws) == 1
+    if not is_batch or array.dtype.kind not in "biuf" or not (array == array[:1]).all():
+        return NotImplemented
+    return _full(array.shape, array[0], array.dtype)
+
+
+class Columns(Imitation):
+    """`np.c_`."""
+
+    def __getitem__(self, key: Any) -> Any:
+        if _holds_draws(key) and all(np.ndim(each) in (1, 2) for each in key):
+            return np.column_stack(key)
+        return np.c_[key]
+
+
+_OF_ROWS = (
+    *("max", "min", "amax", "amin", "sum", "mean", "prod", "any", "all", "median", "std", "var"),
+    *("ptp", "argmax", "argmin", "cumsum", "cumprod", "sort", "average", "transpose"),
+)
 SUBSTITUTES: dict[Function, Function] = {
     np.zeros: functools.partial(_uniform, 0),
     np.empty: functools.partial(_uniform, 0),
@@ -79,33 +115,7 @@ SUBSTITUTES: dict[Function, Function] = {
     np.full: _full,
     np.array: functools.partial(_array, True),
     np.asarray: functools.partial(_array, False),
-    **{getattr(np, n): functools.partial(_on_rows, getattr(np, n)) for n in _REDUCTIONS},
+    **{getattr(np, n): functools.partial(_on_rows, getattr(np, n)) for n in _OF_ROWS},
+    np.tile: functools.partial(_repeated, np.tile),
+    np.repeat: functools.partial(_repeated, np.repeat),
 }
-
-NORMAL_METHODS = frozenset({"cdf", "sf", "logcdf", "logsf", "pdf", "logpdf", "ppf", "isf"})
-
-
-def normal(method: str, x: Any, loc: Any = 0, scale: Any = 1) -> Any:
-    """A method of `scipy.stats.norm`."""
-    from scipy import special
-
-    if not any(isinstance(each, Traced | Transposed | Masked) for each in (x, loc, scale)):
-        return NotImplemented
-    if any(getattr(each, "dtype", np.dtype(float)).char in "efgFDG" for each in (x, loc, scale)):
-        raise UntraceableError("scipy.stats.norm is traced in double precision only")
-    is_standard = type(loc) is type(scale) is int and (loc, scale) == (0, 1)
-    if method in ("ppf", "isf"):
-        z = special.ndtri(x * 1.0)
-        result = (z if method == "ppf" else -z) * scale + loc
-    else:
-        z = x if is_standard and x.dtype == np.float64 else (x * 1.0 - loc) / scale
-        if method == "pdf":
-            result = np.exp(-(z**2) / 2.0) / _ROOT_TWO_PI / scale
-        elif method == "logpdf":
-            result = -(z**2) / 2.0 - math.log(_ROOT_TWO_PI) - np.log(scale)
-        else:
-            tail = special.log_ndtr if method.startswith("log") else special.ndtr
-            result = tail(z if method.endswith("cdf") else -z)
-    if isinstance(scale, StandIn) or not np.all(np.greater(scale, 0)):
-        return np.where(np.greater(scale, 0), result, np.nan)
-    return result

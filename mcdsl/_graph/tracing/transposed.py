@@ -70,6 +70,12 @@ class Transposed(StandIn, NDArrayOperatorsMixin):
             return _back(function(*map(turned, args), **options))
         if name == "vstack" and not options:
             return np.column_stack([each.T for each in args[0]]).T
+        if name == "solve" and not options and args[1] is self and np.ndim(args[0]) == 2:
+            return in_another_order(self.T @ np.linalg.inv(np.asarray(args[0])).T).T
+        if name == "concatenate" and (*args[1:], *options.values()) in ((), (0,)):
+            return np.concatenate([turned(each) for each in args[0]], axis=1).T
+        if name == "insert" and len(args) == 3 and args[0] is self and options == {"axis": 0}:
+            return np.insert(self.T, args[1], args[2], axis=1).T
         if name in _AXES and args and args[0] is self:
             if len(args) == 2 and name not in _AXIS_IS_NOT_SECOND:
                 args, options["axis"] = args[:1], args[1]

@@ -393,14 +393,16 @@ MODELS |= {
     "fragility": lambda z: scipy.stats.norm.sf(3, loc=z, scale=0.4),
     "frozen load": lambda z: LOAD.pdf(z) + LOAD.logsf(z) + norm(loc=1).logcdf(z),
     "likelihood": lambda x: norm.logpdf(0.3, x[:, 0], x[:, 1]),
+    "spline": lambda z: SPLINE(z),
+    "gamma margin": lambda z: stats.gamma.ppf(special.expit(z), 2),
     "copula": lambda z: norm.ppf(special.expit(z), 1, 2) - norm.isf(z),
 }
 
 UNTRACED = {
     # Many tests count on this, to have a function called as it is.
     "any array": lambda z: np.asanyarray(z),
-    "spline": lambda z: SPLINE(z),
-    "gamma margin": lambda z: stats.gamma.ppf(special.expit(z), 2),
+    "a spline's slope": lambda z: SPLINE(z, 1),
+    "skewed margin": lambda z: stats.skewnorm.pdf(z, 2),
     "determinant": lambda pairs: np.linalg.det(pairs[:, :2]),
     "row by row": lambda s: np.array([max(path) - path[-1] for path in s]),
     "unbounded index": lambda z: RATES[np.minimum(np.abs(z), 3).astype(int)],

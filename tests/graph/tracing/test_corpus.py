@@ -12,8 +12,12 @@ from mcdsl._graph.backends.protocol import Routine
 from mcdsl._graph.blocks import allocate
 from mcdsl._graph.node import has_opaque
 from mcdsl._laws.inputs import Inputs
-from tests.graph.tracing.corpus import LAWS, MODELS, UNTRACED
+from tests.graph.tracing import case_studies, corpus, scripts
+from tests.graph.tracing.corpus import LAWS
 from tests.graph.tracing.support import captured
+
+MODELS = corpus.MODELS | scripts.MODELS | case_studies.MODELS
+UNTRACED = corpus.UNTRACED | case_studies.UNTRACED
 
 
 @functools.cache
@@ -43,6 +47,10 @@ def test_the_compiled_model_equals_numpy_on_rare_draws_too(name):
         theirs = function(draws.copy())
     assert ours.dtype == theirs.dtype
     np.testing.assert_allclose(ours * 1.0, theirs * 1.0, rtol=1e-10, atol=1e-11)
+
+
+def test_nine_in_ten_of_the_corpus_trace():
+    assert len(MODELS) >= max(60, 9 * len(UNTRACED))
 
 
 def test_the_reason_for_not_tracing_names_the_line():

@@ -1,6 +1,7 @@
 """Functions that take a vector apart, and those that list the numbers of one draw."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -169,3 +170,20 @@ def test_a_bound_function_is_traced_like_one_with_numbers():
     pipeline = (Sample(Normal(size=3)) >> Map(walk)).bind(start=7)
     assert "called as it is" not in pipeline.source()
     assert_agrees(run(pipeline), 7)
+
+
+@pytest.mark.parametrize(
+    "attempt",
+    [
+        lambda: expectation(lambda x, K: x * K, Normal()),
+        lambda: expectation(A * K, Normal()),
+        lambda: expectation(np.exp, Normal(K)),
+        lambda: expectation(lambda x: np.linalg.det(x), Normal(size=(3, 3))),
+        lambda: feynman_kac(Brownian(T=1, steps=1), lambda x, K: x * K),
+        lambda: feynman_kac(Brownian(T=K, steps=1), np.exp),
+    ],
+)
+def test_what_is_no_pipeline_advises_neither_bind_nor_a_mean(attempt):
+    with pytest.raises(McdslError, match=r"Write a number|Estimate it") as caught:
+        attempt()
+    assert not re.search("bind|mean=[.]", str(caught.value))

@@ -40,7 +40,7 @@ VECTORS = {
     "transposed": ("drift", lambda t, x: A @ x.T, linear, True),
     "transposed, untraced": ("drift", lambda t, x: A @ hidden(x).T, linear, False),
     "A @ x": ("drift", lambda t, x: A @ x, linear, True),
-    "A.dot(x)": ("drift", lambda t, x: A.dot(x), linear, None),
+    "A.dot(x)": ("drift", lambda t, x: A.dot(x), linear, True),
     "one state, untraced": ("drift", lambda t, x: A @ hidden(x), linear, False),
     "unpacked": ("drift", unpacked, linear, True),
     "filled": ("drift", filled, linear, True),
@@ -68,7 +68,7 @@ VECTORS = {
         lambda t, x: -x * np.linalg.norm(x, axis=1, keepdims=True),
         False,
     ),
-    "a diagonal": ("diffusion", lambda t, x: np.diag(x), lambda t, x: x, None),
+    "a diagonal": ("diffusion", lambda t, x: np.diag([x[0], x[1]]), lambda t, x: x, True),
     "one number for all": ("diffusion", lambda t, x: x[1], lambda t, x: x[:, [1, 1]], True),
     "an array of arrays": ("diffusion", lambda t, x: np.array(matrix(t, x)), matrix, None),
     "a matrix for one state": (

@@ -102,6 +102,12 @@ def _append(one: Any, arr: Any, values: Any, axis: int | None = None) -> Any:
     return _joined(np.concatenate, one, parts, axis or 0)
 
 
+def _diag(one: Any, v: Any) -> Any:
+    if v.ndim != 1:
+        raise UntraceableError("np.diag is traced for a vector only")
+    return np.where(np.eye(len(v), dtype=bool), v, np.zeros((), v.dtype))
+
+
 def _hstack(one: Any, tup: Any) -> Any:
     parts = [np.atleast_1d(one.of(each)) for each in tup]
     return _joined(np.concatenate, one, parts, int(parts[0].ndim > 1))
@@ -115,6 +121,7 @@ def _as_tables(axis: int, one: Any, tup: Any) -> Any:
 
 _BY_NAME: dict[str, Function] = {
     "dot": dot,
+    "diag": _diag,
     "outer": lambda one, a, b: one.of(a).ravel()[:, None] * one.of(b).ravel(),
     "stack": functools.partial(_joined, np.stack),
     "concatenate": functools.partial(_joined, np.concatenate),

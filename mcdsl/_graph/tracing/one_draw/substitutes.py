@@ -75,6 +75,7 @@ SUBSTITUTES: dict[Function, Function] = {
     np.empty: functools.partial(_uniform, 0),
     np.ones: functools.partial(_uniform, 1),
     np.full: _full,
+    np.diag: functools.partial(_on_a_list, np.diag),
     np.array: functools.partial(_array, True),
     np.asarray: functools.partial(_array, False),
     **{getattr(np, n): functools.partial(_on_a_list, getattr(np, n)) for n in REDUCTIONS},
