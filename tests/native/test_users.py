@@ -3,12 +3,14 @@
 import signal
 import sys
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import special
 
 from mcdsl import GBM, Data, Gamma, Map, Normal, Sample, load
-from mcdsl._graph.backends.native import machine
+from mcdsl._graph.backends.native import machine, stints
 from mcdsl._run.under_way import RunUnderWay
 from tests.support import codes, doubts_allowed
 
@@ -75,6 +77,26 @@ def test_ctrl_c_does_not_wait_for_the_compiler(monkeypatch):
     finally:
         answered.set()
         signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.parametrize("seconds, longest", [(0.0, 8192), (1.0, 16)])
+def test_a_native_call_lengthens_only_while_it_is_short(seconds, longest, monkeypatch):
+    calls = []
+    monkeypatch.setattr(stints, "time", SimpleNamespace(perf_counter=lambda: seconds * len(calls)))
+    stints.Stints(16).cover(lambda first, count: calls.append(range(first, first + count)), 10_001)
+    assert [draw for call in calls for draw in call] == list(range(10_001))
+    assert max(map(len, calls)) == longest
+
+
+@pytest.mark.parametrize("pipeline", [LOOKBACK, LOOKBACK >> Map(special.j0) >> Map(np.exp)])
+def test_the_length_of_native_calls_changes_no_bit(pipeline, monkeypatch):
+    def run():
+        estimate = pipeline.run(n=20_003, seed=1, workers=1, backend="native")
+        return estimate.value, estimate.stderr
+
+    usual = run()
+    monkeypatch.setattr(stints, "_SHORT_SECONDS", 0.0)
+    assert run() == usual
 
 
 @pytest.mark.parametrize("rows", [17, 70_001, 300_001])

@@ -11,6 +11,7 @@ import numpy as np
 from mcdsl._graph.backends.native.code import Memory, Module
 from mcdsl._graph.backends.native.function import library_of
 from mcdsl._graph.backends.native.machine import Library
+from mcdsl._graph.backends.native.stints import Stints
 from mcdsl._graph.backends.native.values import INT, at_most
 from mcdsl._types import Array
 
@@ -21,11 +22,11 @@ Step = tuple[Library, str, Array]
 @functools.cache
 def loop_text() -> str:
     module = Module()
-    code = module.function("run", 4)
-    address, entries, units, tile = code.arguments
-    table = Memory.at(address, INT)
-    with code.loop(0, units, tile) as first, code.loop(0, entries, 2) as entry:
-        code.call_at(table.load(entry), table.load(entry + 1), first, at_most(units - first, tile))
+    code = module.function("run", 5)
+    address, entries, tile, start, units = code.arguments
+    table, stop = Memory.at(address, INT), start + units
+    with code.loop(start, stop, tile) as first, code.loop(0, entries, 2) as entry:
+        code.call_at(table.load(entry), table.load(entry + 1), first, at_most(stop - first, tile))
     return module.text()
 
 
@@ -36,11 +37,9 @@ class TileLoop:
         self._steps = steps
         entries = [(code.address(name), settings.ctypes.data) for code, name, settings in steps]
         self._table = np.array(entries, np.int64)
-        run = library_of(loop_text()).function("run", 4)
-        self._run, self._tile = (
-            functools.partial(run, self._table.ctypes.data, self._table.size),
-            tile,
-        )
+        run = library_of(loop_text()).function("run", 5)
+        self._run = functools.partial(run, self._table.ctypes.data, self._table.size, tile)
+        self._stints = Stints(tile)
 
     def __call__(self, units: int) -> None:
-        self._run(units, self._tile)
+        self._stints.cover(self._run, units)

@@ -1,5 +1,6 @@
 """The native back end: a routine as native functions, with numpy between them where needed."""
 
+import functools
 import threading
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +11,7 @@ from attrs import frozen
 from mcdsl._errors import inert
 from mcdsl._graph.backends.native.function import BUNDLE, FAULT, NativeFunction, Port, written
 from mcdsl._graph.backends.native.pieces import TOO_MANY_TURNS, cut, declined
+from mcdsl._graph.backends.native.stints import Stints
 from mcdsl._graph.backends.numpy_code import Program, generate
 from mcdsl._graph.backends.protocol import Code, Routine
 from mcdsl._graph.blocks import allocate
@@ -90,9 +92,9 @@ def _loaded(step: Step) -> Function:
         draws = len(arrays[0])
         blocks = [_as_block(array) for array in arrays]
         if not hasattr(local, "scratch"):
-            local.scratch = code.allocate_scratch()
+            local.scratch, local.stints = code.allocate_scratch(), Stints(BUNDLE)
         settings = code.settings(local.scratch, [Port.of_block(block) for block in blocks])
-        compute(settings.ctypes.data, 0, max(draws, BUNDLE))
+        local.stints.cover(functools.partial(compute, settings.ctypes.data), max(draws, BUNDLE))
         for array, block in zip(arrays[step.taken :], blocks[step.taken :], strict=True):
             if block is not array:
                 array[...] = block[:draws]
