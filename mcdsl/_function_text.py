@@ -32,9 +32,8 @@ def _lambda_text(code: CodeType, filename: str) -> str:
     ]
     matches = [
         node
-        for node in _lambdas("".join(linecache.getlines(filename)))
-        if node.lineno == code.co_firstlineno
-        and spans
+        for node in _lambdas(_parsed("".join(linecache.getlines(filename))), code.co_firstlineno)
+        if spans
         and all(
             (node.body.lineno, node.body.col_offset) <= start
             and end <= (node.body.end_lineno, node.body.end_col_offset)
@@ -47,9 +46,20 @@ def _lambda_text(code: CodeType, filename: str) -> str:
     return f"lambda {', '.join(code.co_varnames[: code.co_argcount])}: ..."
 
 
+def _lambdas(tree: ast.AST, line: int) -> list[ast.Lambda]:
+    """Those that begin on this line, outer ones first."""
+    nodes = [tree]
+    for node in nodes:
+        # A definition's decorators come before its own first line.
+        first = line if hasattr(node, "decorator_list") else getattr(node, "lineno", line)
+        if first <= line <= getattr(node, "end_lineno", line):
+            nodes += ast.iter_child_nodes(node)
+    return [node for node in nodes if isinstance(node, ast.Lambda) and node.lineno == line]
+
+
 @functools.lru_cache(maxsize=16)
-def _lambdas(source: str) -> list[ast.Lambda]:
+def _parsed(source: str) -> ast.AST:
     try:
-        return [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Lambda)]
+        return ast.parse(source)
     except (SyntaxError, ValueError):
-        return []
+        return ast.parse("")

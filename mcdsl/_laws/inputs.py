@@ -1,25 +1,27 @@
 """The inputs of a problem: independent leaves with their laws, and what functions see of them."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 from attrs import Factory, evolve, field, frozen
 
 from mcdsl._errors import PipelineError
 from mcdsl._graph.expression import GraphFunction
 from mcdsl._graph.node import Node, evaluate, leaf, ordered, substitute
 from mcdsl._graph.tracing.capture import Values, batch_length, capture
+from mcdsl._graph.written import never_changes
 from mcdsl._laws.base import Law
 from mcdsl._laws.parameters import Rule, require_obeyed
 from mcdsl._laws.probes import far_draws, fixed_rng
 from mcdsl._limits import check_limit
-from mcdsl._types import Array, Shape
+from mcdsl._types import Array, Function, Shape
 
 _PROBE_DRAWS = 23
 _FAR_DRAWS = 257
 _FAR_VALUES = 2**18
+_WIDEST_KEPT = 2**12
 
 
 @frozen
@@ -180,9 +182,9 @@ def _probes(
     laws: Sequence[Law], shapes: Sequence[Shape], seen: Sequence[Shape] = ()
 ) -> tuple[tuple[Array, ...], Callable[[], list[Array]]]:
     """Fixed draws of each law, and a function that gives some far into the tails."""
-    width = max(sum(int(np.prod(shape)) for shape in each) for each in (shapes, seen))
+    width = max(sum(map(math.prod, each)) for each in (shapes, seen))
     check_limit("values in one draw", width, "Sample", "Use fewer inputs or time steps.")
-    rng, shapes = fixed_rng(), [*shapes, *seen]
+    shapes, samplers = [*shapes, *seen], tuple(law.sample for law in laws)
     draws = batch_length(shapes, _PROBE_DRAWS)
 
     @functools.cache
@@ -191,7 +193,17 @@ def _probes(
         n = batch_length(shapes, min(_FAR_DRAWS, max(_FAR_VALUES // width, _PROBE_DRAWS)))
         return [far_draws(law, rng, n) for law in laws]
 
-    return tuple(law.sample(rng, draws) for law in laws), far_probes
+    if width <= _WIDEST_KEPT and all(map(never_changes, samplers)):
+        return tuple(each.copy("K") for each in _kept_draws(samplers, draws)), far_probes
+    return _fixed_draws(samplers, draws), far_probes
+
+
+def _fixed_draws(samplers: Sequence[Function], draws: int) -> tuple[Array, ...]:
+    rng = fixed_rng()
+    return tuple(sample(rng, draws) for sample in samplers)
+
+
+_kept_draws = functools.lru_cache(maxsize=32)(_fixed_draws)
 
 
 def default_names(count: int) -> list[str]:
