@@ -6,7 +6,7 @@ import numpy as np
 from attrs import evolve
 
 from mcdsl._graph.node import Node, evaluate, ordered
-from mcdsl._graph.ops import full
+from mcdsl._graph.ops import as_float, full
 from mcdsl._graph.tracing.agreement import agree, unrepeatable
 from mcdsl._graph.tracing.leftovers import retiring
 from mcdsl._graph.tracing.one_draw.lifting import over_draws, twin_for_one_draw
@@ -62,7 +62,10 @@ def graph_for_one_draw(
     """As `graph_of`, for a function that is written for one draw."""
     twin = evolve(call, function=twin_for_one_draw(call.function))
     lifted = Call(over_draws(twin.apply), None, False)
-    return _confirmed(lifted, given, names, results, label, _TWIN_DRAWS)
+    nodes, computed = _confirmed(lifted, given, names, results, label, _TWIN_DRAWS)
+    # The loop that audits the graph gives real numbers for integers and booleans.
+    nodes = [as_float(node) if node.dtype.kind in "biu" else node for node in nodes]
+    return nodes, [each.astype(node.dtype) for each, node in zip(computed, nodes, strict=True)]
 
 
 def twin_trace(call: Call, given: Values) -> tuple[Trace, UntraceableError | None]:

@@ -187,3 +187,11 @@ def test_what_is_no_pipeline_advises_neither_bind_nor_a_mean(attempt):
     with pytest.raises(McdslError, match=r"Write a number|Estimate it") as caught:
         attempt()
     assert not re.search("bind|mean=[.]", str(caught.value))
+
+
+def test_an_event_that_is_written_for_one_draw_passes_its_audit():
+    both = run(TWO >> Map(lambda a, b: np.min([a, b]) > 0))
+    disc = run(integral(lambda x: x[0] ** 2 + x[1] ** 2 < 1, [(0, 1)] * 2))
+    assert_agrees(both, 0.25)
+    assert_agrees(disc, math.pi / 4)
+    assert not codes(both) | codes(disc)
