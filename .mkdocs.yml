@@ -29,6 +29,7 @@ nav:
   - Reference:
       - Your functions: functions.md
       - Quantiles, shortfall and spread: distributions.md
+      - Sensitivity: sensitivity.md
       - Techniques: techniques.md
       - Stacking: stacking.md
       - Auto: auto.md

@@ -55,6 +55,7 @@ from ._stages.targets.distribution.stages import Describe as Describe
 from ._stages.targets.distribution.stages import Quantile as Quantile
 from ._stages.targets.distribution.stages import Shortfall as Shortfall
 from ._stages.targets.distribution.stages import Std as Std
+from ._stages.targets.sensitivity.stage import Sensitivity as Sensitivity
 from ._stages.techniques.antithetic.stage import Antithetic as Antithetic
 from ._stages.techniques.auto.stage import Auto as Auto
 from ._stages.techniques.condition import Condition as Condition

@@ -50,11 +50,13 @@ class Combination:
         evaluations: for each evaluation, the draw of each input.
         values: what is made of those evaluations.
         excess: for each of `values`, if for any, a graph of mean 0 that is subtracted from it.
+        mark: equal for two combinations of one integrand only if they have the same means.
     """
 
     evaluations: tuple[Mapping[Node, Node], ...]
     values: Values
     excess: tuple[Node, ...] = ()
+    mark: str = ""
 
 
 @frozen(eq=False)

@@ -66,6 +66,46 @@ def plant_probability():
     return 27 * law.pdf(grid) @ weights @ weights @ weights
 
 
+def flood_indices():
+    """By Gauss's rule. H is a product, so Q, Ks, L and B enter through two moments each."""
+    nodes, weights = np.polynomial.legendre.leggauss(40)
+
+    def rule(pdf, *edges):
+        halves = np.diff(edges)[:, None] / 2
+        x = (np.array(edges[:-1])[:, None] + halves * (nodes + 1)).ravel()
+        mass = (halves * weights).ravel() * pdf(x)
+        return x, mass / mass.sum()
+
+    def triangle(low, high):
+        return rule(stats.triang(0.5, low, high - low).pdf, low, (low + high) / 2, high)
+
+    def moments(x, mass, power):
+        return mass @ x**power, mass @ x ** (2 * power)
+
+    factors = {
+        0: moments(*rule(stats.gumbel_r(1013, 558).pdf, 500, 3000), 0.6),
+        1: moments(*rule(stats.norm(30, 8).pdf, 15, 40, 100), -0.6),
+        6: moments(*triangle(4990, 5010), 0.3),
+        7: moments(*triangle(295, 305), -0.6),
+    }
+    (zv, p), (zm, q) = triangle(49, 51), triangle(54, 56)
+    fall, bed = (zm - zv[:, None]) ** -0.3, np.repeat(zv[:, None] - 50, len(zm), axis=1)
+
+    def variance_given(known):
+        parts = np.array([fall, bed])
+        parts = parts if 2 in known else np.broadcast_to((p @ parts)[:, None], parts.shape)
+        slope, level = parts if 3 in known else np.broadcast_to((parts @ q)[..., None], parts.shape)
+        mean = math.prod(each[0] for each in factors.values())
+        square = math.prod(b if k in known else a * a for k, (a, b) in factors.items())
+        second = p @ (square * slope**2 + 2 * mean * slope * level + level**2) @ q
+        return second - (mean * p @ fall @ q) ** 2 + (4 in known) / 3 + (5 in known) / 24
+
+    everything = set(range(8))
+    first = [variance_given({k}) / variance_given(everything) for k in range(8)]
+    total = [1 - variance_given(everything - {k}) / variance_given(everything) for k in range(8)]
+    return first + total
+
+
 def basket_price():
     spread = np.array([0.11, 0.16]) * 0.5**0.5
     centre = np.log([100, 105]) + (0.05 - np.array([0.06, 0.09])) * 0.5 - spread**2 / 2
@@ -104,6 +144,7 @@ ANSWERS = {
     "douady_rabbit": lambda: (1.30741, 1.2e-4),
     "euler_call": black_scholes,
     "european_call": black_scholes,
+    "flood_sensitivity": flood_indices,
     "generators": lambda: {
         "exponential": moments(stats.expon(scale=0.5)),
         "weibull": moments(stats.weibull_min(2)),

@@ -12,6 +12,8 @@ from mcdsl._cli.recipes.errors import UsageError
 from mcdsl._cli.recipes.loading import LONE_NAME
 from mcdsl._cli.recipes.results import Result
 from mcdsl._errors import import_extra
+from mcdsl.plot._axes import literal
+from mcdsl.plot._indices import MOST_GROUPS, outputs_and_groups
 
 _MOST_PANELS = 12
 _WIDTH, _ROW_HEIGHT, _PANEL_HEIGHT = 7.0, 0.32, 0.85
@@ -43,13 +45,48 @@ def figure_as_svg(results: Sequence[Result]) -> str:
 
 
 def _figure(results: Sequence[Result]) -> Any:
-    """The convergence of a lone estimate, or else a panel of intervals for each target."""
+    """Bars for Sobol indices, above the panels of any other results."""
     figure = import_extra("matplotlib.figure", "plot").Figure(layout="constrained")
+    indices = [each for each in results if outputs_and_groups(each.estimate)]
+    others = [each for each in results if each not in indices]
+    if not (indices and others):
+        height = _draw_indices(figure, indices) if indices else _draw_means(figure, others)
+    else:
+        grid = figure.add_gridspec(2, 1)
+        top, bottom = (figure.add_subfigure(grid[row]) for row in (0, 1))
+        grid.set_height_ratios(
+            heights := [_draw_indices(top, indices), _draw_means(bottom, others)]
+        )
+        height = sum(heights)
+    figure.set_size_inches(_WIDTH, height)
+    return figure
+
+
+def _draw_indices(figure: Any, results: Sequence[Result]) -> float:
+    """A panel for each output of each result. It gives the height that they need."""
+    panels = []
+    for result in results:
+        outputs, groups = outputs_and_groups(result.estimate) or ((), ())
+        height = _ROW_HEIGHT * min(len(groups), MOST_GROUPS) + _PANEL_HEIGHT
+        panels += [(result, place, height) for place in range(len(outputs))]
+    if len(panels) > _MOST_PANELS:
+        figure.supxlabel(f"The first {_MOST_PANELS} of {len(panels)} outputs", fontsize="medium")
+        panels = panels[:_MOST_PANELS]
+    heights = [height for _, _, height in panels]
+    axes = figure.subplots(len(panels), squeeze=False, height_ratios=heights)[:, 0]
+    for ax, (result, place, _) in zip(axes, panels, strict=True):
+        plot.indices(result.estimate, output=place, ax=ax)
+        if result.name != LONE_NAME:
+            ax.set_title(literal(result.name), loc="left", fontsize="medium")
+    return sum(heights)
+
+
+def _draw_means(figure: Any, results: Sequence[Result]) -> float:
+    """The convergence of a lone estimate, or else a panel of intervals for each target."""
     first = results[0]
     if len(results) == 1 and len(first.labels) == 1:
-        figure.set_size_inches(_WIDTH, 3.6)
         plot.convergence(first.estimate, expected=_known(first, 0), ax=figure.subplots())
-        return figure
+        return 3.6
     panels = [
         (group, place) for group in _by_target(results) for place in range(len(group[0].labels))
     ]
@@ -57,7 +94,6 @@ def _figure(results: Sequence[Result]) -> Any:
         figure.supxlabel(f"The first {_MOST_PANELS} of {len(panels)} outputs", fontsize="medium")
         panels = panels[:_MOST_PANELS]
     rows = [len(group) + 0.6 for group, _ in panels]
-    figure.set_size_inches(_WIDTH, _ROW_HEIGHT * sum(rows) + _PANEL_HEIGHT * len(rows) ** 0.8)
     axes = figure.subplots(len(panels), squeeze=False, height_ratios=rows)[:, 0]
     for ax, (group, place) in zip(axes, panels, strict=True):
         label = group[0].labels[place]
@@ -65,7 +101,7 @@ def _figure(results: Sequence[Result]) -> Any:
         plot.comparison(estimates, expected=_known(group[0], place), ax=ax)
         if ax is not axes[-1]:
             ax.set_xlabel("")
-    return figure
+    return float(_ROW_HEIGHT * sum(rows) + _PANEL_HEIGHT * len(rows) ** 0.8)
 
 
 def _by_target(results: Sequence[Result]) -> list[list[Result]]:

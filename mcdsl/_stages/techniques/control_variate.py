@@ -153,7 +153,7 @@ def _subtract_nearly_perfect(plan: Plan) -> Plan:
     free = [control for control in plan.controls if control.fitting != "fixed"]
     if not free:
         return plan
-    outputs, controls = _table(plan.integrand.probes), _table([control.probes for control in free])
+    outputs, controls = _table(plan.averaged.probes), _table([control.probes for control in free])
     if (
         2 * controls.shape[1] > len(controls)
         or not np.isfinite(np.hstack([outputs, controls])).all()

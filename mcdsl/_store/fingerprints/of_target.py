@@ -294,6 +294,8 @@ def _delta_marks(plan: Plan) -> dict[str, Mark]:
     """The function of the mean, at made-up means of several sizes."""
     # One mark for both, since marks that an earlier release did not make are not compared.
     asked = "" if plan.estimand is None else f" of {digest(plan.estimand.mark)}"
+    if plan.sampling.combination is not None:
+        asked += f" of {digest(plan.sampling.combination.mark)}"
     marks: dict[str, Mark] = {"delta": f"{plan.target is not None}{asked}"}
     if plan.target is None:
         return marks

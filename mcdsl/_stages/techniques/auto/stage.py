@@ -20,12 +20,11 @@ from mcdsl._stages.techniques.auto.for_model import planned_for_model
 from mcdsl._stages.techniques.auto.search import SMALLEST_BUDGET, Move, Search, built
 from mcdsl._stages.techniques.importance.coverage import doubt_missed_mass, left_out, missed_mass
 from mcdsl._stages.techniques.importance.proposal import analysed_proposal
-from mcdsl._stages.techniques.points.replicates import power_of_two_below
+from mcdsl._stages.techniques.points.replicates import replicates_filling
 from mcdsl._stages.techniques.points.sobol import Sobol
 from mcdsl._types import Json
 from mcdsl._values import value_class
 
-_FEWEST_REPLICATES = 14
 _MOST_EXACT_OUTPUTS = 64
 _SECONDS_TO_PLAN_A_NODE = 4e-4
 _NO_TIME = "max_seconds leaves no time for pilots."
@@ -160,4 +159,4 @@ def _replicates(choice: Json, context: Context) -> int:
     units: int = context.left // choice["images"]
     if choice["tunes"]:
         units = units * 9 // 10
-    return max(units // power_of_two_below(max(units // _FEWEST_REPLICATES, 1)), 2)
+    return replicates_filling(units)

@@ -71,6 +71,11 @@ class Multilevel(Stage):
                 "mean of the Map. Leave it out and take finer steps, or write a probability as the "
                 "Map's own comparison."
             )
+        if plan.sampling.combination is not None:
+            raise PipelineError(
+                "Multilevel() couples the paths of one draw, and this target compares several "
+                "draws. Leave it out and take finer steps."
+            )
         ladder = Ladder(plan, context)
         is_exact = not any(isinstance(each, DiscretisedProcess) for each in processes)
         if is_exact and reads_only_the_end(ladder):

@@ -17,6 +17,7 @@ from mcdsl._types import Array
 from mcdsl._values import whole_number
 
 _FEW_LEVELS = 3
+_FEWEST_REPLICATES = 14
 
 
 @frozen(eq=False)
@@ -71,6 +72,11 @@ def _graininess(means: Array) -> Array:
 
 def power_of_two_below(number: int) -> int:
     return 1 << (number.bit_length() - 1)
+
+
+def replicates_filling(units: int) -> int:
+    """As many replicates as use nearly all these units, with a power of two in each."""
+    return max(units // power_of_two_below(max(units // _FEWEST_REPLICATES, 1)), 2)
 
 
 def checked_replicates(replicates: Any, stage: str) -> int:
