@@ -116,7 +116,7 @@ import numpy as np
 from mcdsl import Map, Sample, Uniform
 def iterate(x):
     for _ in range(10_000):
-        x = np.sqrt(x)
+        x = np.{}(x)
     return x
 began = time.perf_counter()
 estimate = (Sample(Uniform()) >> Map(iterate)).run(n={}, seed=1, workers={}, backend={!r})
@@ -126,13 +126,17 @@ print(estimate.backend, time.perf_counter() - began)
 
 def long_loop():
     print("\nA traced loop of 10,000 iterations, in a new process\n")
-    print('| n | "numpy", seconds | "auto", seconds | It takes |\n| ---: | ---: | ---: | --- |')
-    for n in (10**4, 5 * 10**5):
+    print('| Function | n | "numpy", seconds | "auto", seconds | It takes |')
+    print("| --- | ---: | ---: | ---: | --- |")
+    # The last is just long enough for "auto" to compile.
+    for function, n in (("tanh", 10**4), ("sqrt", 10**4), ("sqrt", 2 * 10**6)):
         (_, plain), (taken, auto) = (
-            in_new_process(_LONG_LOOP.format(n, THREADS, backend)).split()
+            in_new_process(_LONG_LOOP.format(function, n, THREADS, backend)).split()
             for backend in ("numpy", "auto")
         )
-        print(f"| {n:,} | {float(plain):.2f} | {float(auto):.2f} | {taken} |", flush=True)
+        print(
+            f"| {function} | {n:,} | {float(plain):.2f} | {float(auto):.2f} | {taken} |", flush=True
+        )
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The native back end in ordinary use: what "auto" chooses, and runs that are cut short."""
 
+import functools
 import signal
 import sys
 import threading
@@ -49,6 +50,14 @@ def test_auto_does_not_compile_where_numpy_would_still_do_the_work():
     assert is_compiled(Z >> Map(lambda z: z > 3), 1e9)
     assert not is_compiled(Sample(Gamma(2)) >> Map(lambda x: x > 3), 1e9)
     assert not is_compiled(Z >> Map(lambda z: z[:, None] > np.linspace(-2, 2, 500)), 1e9)
+
+
+def test_auto_does_not_compile_a_long_chain_of_functions_that_numpy_does_as_fast():
+    def chain(function):
+        return Z >> Map(lambda z: functools.reduce(lambda x, _: function(x), range(200), z))
+
+    assert not is_compiled(chain(np.tanh), 1e9)
+    assert is_compiled(chain(np.sin), 1e9)
 
 
 def test_auto_shows_numpy_where_the_compiler_cannot_be_imported(monkeypatch):

@@ -7,12 +7,13 @@ from collections.abc import Sequence
 
 from mcdsl._graph.backends.native.pieces import declined
 from mcdsl._graph.backends.native.scalars import is_rounded
-from mcdsl._graph.node import Node, ordered_with_steps
+from mcdsl._graph.node import Node, ordered, ordered_with_steps
 
 _FUNCTION, _OPERATION, _LOOP, _ROUNDED, _EXPANSION = 1e7, 3e5, 1.5e6, 3e6, 1.5e7
 _MOST_CAUTION, _LONG_GRAPH = 4, 2000
 _SHARE_SAVED = 0.7
 _HANDING_OVER = 1.0
+_WAIT, _OVERLAPPED = 2.5, 8
 
 
 def compiling(roots: Sequence[Node]) -> float:
@@ -37,7 +38,15 @@ def saving(roots: Sequence[Node], whole: float) -> float:
     kept = sum(node.op.cost * _widest(node) for node in left_out)
     handed = {arg for node in left_out for arg in node.args if arg not in left_out}
     handing = _HANDING_OVER * sum(node.size for node in handed if not node.is_constant)
-    return _SHARE_SAVED * (whole - kept) - handing
+    return min(_SHARE_SAVED * (whole - kept), whole - kept - _waiting(roots)) - handing
+
+
+def _waiting(roots: Sequence[Node]) -> float:
+    """In a long chain of functions each waits for the last. numpy has a whole block to overlap."""
+    depths: dict[Node, int] = {}
+    for node in ordered(roots):
+        depths[node] = is_rounded(node) + max(map(depths.__getitem__, node.args), default=0)
+    return _WAIT * max(max(depths.values()) - _OVERLAPPED, 0)
 
 
 def _widest(node: Node) -> int:
