@@ -13,7 +13,7 @@ _FUNCTION, _OPERATION, _LOOP, _ROUNDED, _EXPANSION = 1e7, 3e5, 1.5e6, 3e6, 1.5e7
 _MOST_CAUTION, _LONG_GRAPH = 4, 2000
 _SHARE_SAVED = 0.7
 _HANDING_OVER = 1.0
-_WAIT, _OVERLAPPED = 2.5, 8
+_WAIT, _OVERLAPPED = 3.0, 8
 
 
 def compiling(roots: Sequence[Node]) -> float:
