@@ -28,6 +28,7 @@ nav:
           - gallery/index.md
   - Reference:
       - Your functions: functions.md
+      - Simulators: simulators.md
       - Quantiles, shortfall and spread: distributions.md
       - Sensitivity: sensitivity.md
       - Techniques: techniques.md

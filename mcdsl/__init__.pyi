@@ -49,6 +49,7 @@ from ._stages.model.stage import Model as Model
 from ._stages.sources.data import Data as Data
 from ._stages.sources.integral import integral as integral
 from ._stages.sources.sample import Sample as Sample
+from ._stages.sources.simulate import Simulate as Simulate
 from ._stages.targets.delta import Delta as Delta
 from ._stages.targets.distribution.stages import CDF as CDF
 from ._stages.targets.distribution.stages import Describe as Describe

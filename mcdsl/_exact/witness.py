@@ -27,6 +27,8 @@ from mcdsl._types import Array
 FALSE_ALARM = 1e-9
 _NANOSECONDS = 4e6
 _NANOSECONDS_TO_DRAW = 10
+# Code that runs one draw at a time may take this many times as long, and then gets fewer draws.
+_SLOWDOWN_AS_WRITTEN = 16
 _FEWEST_DRAWS, _MOST_DRAWS, _MOST_VALUES = 256, 2**15, 2**22
 _MORE_BATCHES = 32
 _SUSPICIOUS = 3.0
@@ -62,7 +64,8 @@ class Witness:
 
     def _batches(self, purpose: int) -> Iterator[dict[Node, Array]]:
         sizes = [each.size for each in ordered([self.node, *self.laws]) if not each.is_constant]
-        each_draw = cost([self.node]) + _NANOSECONDS_TO_DRAW * sum(e.size for e in self.laws)
+        computing = max(cost([self.node]), cost([self._written]) / _SLOWDOWN_AS_WRITTEN)
+        each_draw = computing + _NANOSECONDS_TO_DRAW * sum(e.size for e in self.laws)
         count = min(max(int(_NANOSECONDS / each_draw), _FEWEST_DRAWS), _MOST_DRAWS)
         count, rng = max(min(count, _MOST_VALUES // max(sizes)), 4), fixed_rng(purpose)
         while True:

@@ -64,9 +64,10 @@ class Inputs:
     Attributes:
         laws: each leaf's law. Observed data has none.
         draw: the leaves with their probes.
-        seen: the inputs with their names and probes: what functions are captured on.
+        seen: the inputs with their names and probes.
         origins: one for each of `seen`, unless that is `draw` itself.
         remade: builds them again, given a function that changes each leaf's law.
+        outcome: what functions get in place of `seen`, where a simulator has made it from them.
     """
 
     laws: Mapping[Node, Law]
@@ -75,6 +76,7 @@ class Inputs:
     origins: tuple[Origin, ...] = ()
     requirements: tuple[Requirement, ...] = ()
     remade: "Callable[[Callable[[Law], Law]], Inputs] | None" = None
+    outcome: Values | None = None
 
     @classmethod
     def of(cls, laws: Sequence[Law], names: Sequence[str] | None = None) -> "Inputs":
@@ -112,10 +114,15 @@ class Inputs:
         for each, values in zip(self.requirements, found, strict=True):
             require_obeyed(values, each.rule, each.label)
 
+    @property
+    def given(self) -> Values:
+        """What the source gives to functions."""
+        return self.outcome or self.seen
+
     def capture(self, function: Any, label: str, vectorized: bool | None = None) -> Values:
         """Apply a user's function to the inputs."""
         reads_leaves = isinstance(function, GraphFunction) and function._leaves == self.draw.nodes
-        return capture(function, self.draw if reads_leaves else self.seen, label, vectorized)
+        return capture(function, self.draw if reads_leaves else self.given, label, vectorized)
 
     def function_for(self, node: Node) -> GraphFunction:
         """A function that `capture` makes into `node`, in terms of the inputs where it can be."""

@@ -221,7 +221,7 @@ def _offers(stages: Sequence[Stage]) -> list[Offer | None]:
 
 def _has_names(stage: Stage) -> bool:
     """Whether it is a source whose own functions take its inputs by name."""
-    return bool(getattr(stage, "_offer", _UNKNOWN)[1])
+    return bool((getattr(stage, "_offer", None) or _UNKNOWN)[1])
 
 
 def _bindings(stages: Sequence[Stage]) -> list[Binding]:

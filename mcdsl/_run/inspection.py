@@ -107,7 +107,7 @@ def _outputs(stages: Sequence[Stage], count: int, rng: np.random.Generator) -> A
     # Nothing audits a trace here, so the functions are called as they are.
     with distrusting(Distrust(traces=True)), planning_context(None, 0) as context:
         plan = make_plan(stages, context)
-    inputs, values = plan.inputs.seen.nodes, plan.integrand
+    inputs, values = plan.inputs.given.nodes, plan.integrand
     batch = max(_MOST_INPUT_VALUES // sum(node.size for node in inputs), 1)
     if plan.points.capacity:
         count = batch = min(count, plan.points.capacity)

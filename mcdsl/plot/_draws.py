@@ -237,7 +237,7 @@ def _evaluated(
     drawn = pipeline.draws((plan.points.capacity or default) if n is None else n, seed)
     if not isinstance(drawn, tuple):
         drawn = tuple(drawn.values()) if isinstance(drawn, dict) else (drawn,)
-    feeds = dict(zip(plan.inputs.seen.nodes, drawn, strict=True))
+    feeds = dict(zip(plan.inputs.given.nodes, drawn, strict=True))
 
     def table(values: Values) -> tuple[Array, list[str]]:
         require_real(values, plan.label)

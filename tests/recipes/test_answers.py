@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, linalg, optimize, stats
 
 from mcdsl import Sobol
 from mcdsl._cli.recipes.expected import entry_for, truth_of
@@ -125,6 +125,25 @@ def rod_probability():
     return stats.norm.cdf(no_area) + integrate.quad(given_area, no_area, 8, epsabs=0)[0]
 
 
+def queue_overtime():
+    """Each customer who is there at closing takes five more minutes on average."""
+    rates = np.diag([10.0] * 120, 1) + np.diag([12.0] * 120, -1)
+    return 5 * linalg.expm(2 * (rates - np.diag(rates.sum(axis=1))))[0] @ np.arange(121)
+
+
+def ruin_probability(capital):
+    """The closed form for exponential claims, on a clock that makes the premium 1."""
+    rate, horizon = 2 / 2.4, 24
+    root = math.sqrt(rate)
+
+    def term(angle):
+        gap, turn = 1 + rate - 2 * root * math.cos(angle), capital * root * math.sin(angle)
+        decay = math.exp(capital * (root * math.cos(angle) - 1) - gap * horizon)
+        return decay * (math.cos(turn) - math.cos(turn + 2 * angle)) / gap
+
+    return rate * (math.exp((rate - 1) * capital) - integrate.quad(term, 0, math.pi)[0] / math.pi)
+
+
 def moments(law):
     return [law.moment(1), law.moment(2)]
 
@@ -155,10 +174,15 @@ ANSWERS = {
     },
     "heston_call": lambda: 16.070155,
     "improper_integral": lambda: math.pi * (1 - math.exp(-1)) / 2,
+    "insurer_ruin": lambda: {
+        **dict.fromkeys(("plain", "Sobol"), ruin_probability(10)),
+        "capital for 1%": optimize.brentq(lambda u: ruin_probability(u) - 0.01, 5, 30),
+    },
     "lottery": lottery_mean,
     "pi_quarter_circle": lambda: math.pi,
     "plant_failure": plant_probability,
     "poisson_delta": lambda: 2.0,
+    "queue_overtime": queue_overtime,
     "random_walk_maximum": lambda: 5.623506,
     "referendum": lambda: {
         "raw": LEADS.sum() / POLL.sum(),

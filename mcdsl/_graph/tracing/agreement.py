@@ -74,5 +74,6 @@ def mixing(label: str, cause: str | None = None, advice: str = AXIS_ADVICE) -> F
 def unrepeatable(label: str) -> FunctionError:
     return FunctionError(
         f"{label} is not repeatable: it gave different values for the same draws, as a function "
-        "that draws its own random numbers does. Make that randomness an input of Sample."
+        "that draws its own random numbers does. Make that randomness an input of Sample, or let "
+        "the function draw from a generator that it is given: Simulate(f) calls f(rng)."
     )

@@ -55,16 +55,16 @@ def as_array(part: Any) -> Array:
     return array
 
 
-def _kept(result: Any) -> Any:
+def kept(result: Any) -> Any:
     """One draw's result, out of reach of the next call."""
     if type(result) in _IMMUTABLE:
         return result
     if isinstance(result, np.ndarray):
         return result.copy()
     if isinstance(result, Mapping):
-        return {name: _kept(each) for name, each in result.items()}
+        return {name: kept(each) for name, each in result.items()}
     if isinstance(result, tuple | list):
-        return (tuple if isinstance(result, tuple) else list)(map(_kept, result))
+        return (tuple if isinstance(result, tuple) else list)(map(kept, result))
     return np.array(result) if hasattr(result, "__len__") else result
 
 
@@ -101,7 +101,7 @@ class Call:
         columns = [copy.tolist() if copy.ndim == 1 else copy for copy in copies]
         calls = map(self.function if self.keywords is None else self.apply, *columns)
         with for_users_code():
-            results: list[Any] = [each if type(each) is float else _kept(each) for each in calls]
+            results: list[Any] = [each if type(each) is float else kept(each) for each in calls]
         names, parts = split(results[0], None)
         if names is not None:
             parts = [[result[name] for result in results] for name in names]

@@ -96,7 +96,8 @@ class PostStratify(Stage):
 
     def _keys(self, plan: Plan, label: str) -> tuple[tuple[Node, ...], Any]:
         if isinstance(self.key, str):
-            node = plan.inputs.named(self.key)
+            given = plan.inputs.given
+            node = dict(zip(given.names or (), given.nodes, strict=False)).get(self.key)
             if node is None:
                 raise ArgumentError(f"{label}: no input is named {self.key!r}.")
             nodes, notes = (node,), ()

@@ -76,6 +76,8 @@ class One(StandIn, NDArrayOperatorsMixin):
 
     def __array_function__(self, function: Function, types: Any, args: Any, options: Any) -> Any:
         excuse_dispatch(sys._getframe(1))
+        if any(_if_retired(each) is not each for each in args):
+            return function(*map(_if_retired, args), **options)
         return array_functions.applied(One, function, args, options)
 
     def __getattr__(self, name: str) -> Any:
@@ -128,7 +130,20 @@ class One(StandIn, NDArrayOperatorsMixin):
     def __iter__(self) -> Iterator["One"]:
         return (self[place] for place in range(len(self)))
 
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        return np.array(
+            self._needs_values() if _if_retired(self) is self else _if_retired(self), dtype
+        )
+
+    def __float__(self) -> float:
+        return float(self.__array__())
+
+    def __round__(self) -> Any:
+        return np.round(self.reshape(()))
+
     def __bool__(self) -> bool:
+        if _if_retired(self) is not self:
+            return bool(self.__array__())
         number = self.reshape(()) if self.ndim else self
         return current_way().decide((number if self.dtype == bool else number != 0).batch.node)
 

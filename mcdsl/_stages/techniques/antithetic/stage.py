@@ -7,7 +7,7 @@ from attrs import evolve
 
 from mcdsl._errors import FunctionError, PipelineError
 from mcdsl._graph.node import Node, evaluate, leaves, ordered, substitute
-from mcdsl._graph.tracing.capture import Values, formula
+from mcdsl._graph.tracing.capture import Values, capture, formula
 from mcdsl._graph.tracing.traced import build
 from mcdsl._laws.base import LARGEST_UNIFORM, SMALLEST_UNIFORM, Noise, normal_to_uniform
 from mcdsl._laws.probes import fixed_rng
@@ -58,7 +58,7 @@ class Antithetic(Stage):
             mirrored = sampling.substitute({feed.leaf: _reflection(feed) for feed in owned}).images
             how, notes = "its image under reflected noise", ()
         else:
-            values = plan.inputs.capture(self.mirror, label)
+            values = capture(self.mirror, plan.inputs.seen, label)
             sampling, mirrored = _given_images(plan, _by_input(values, plan, label), label)
             how, notes = f"its image under {spell(self.mirror)}", values.notes  # type: ignore[assignment]
         return plan.changed(

@@ -23,7 +23,7 @@ from mcdsl._plan.plan import Plan
 from mcdsl._stages.sources.sample import Sample
 from mcdsl._stages.techniques.antithetic.stage import Antithetic
 from mcdsl._stages.techniques.auto import controls
-from mcdsl._stages.techniques.auto.trials import Bench, Trial, sample_of
+from mcdsl._stages.techniques.auto.trials import Bench, Trial, written_laws
 from mcdsl._stages.techniques.condition import IntegrateOut
 from mcdsl._stages.techniques.importance.coverage import left_out, missed_mass
 from mcdsl._stages.techniques.importance.stage import Importance
@@ -55,7 +55,7 @@ class Move:
 
 def built(stages: Sequence[Stage], move: Move, plan: Plan) -> list[Stage]:
     """`stages` after a move; `plan` has the integrand as it stands before any control."""
-    source, inputs = sample_of(stages), plan.inputs
+    source, inputs = stages[0], plan.inputs
     if move.kind == "construction":
         return [remade(source, lambda each: _all_built_by(each, move.detail)), *stages[1:]]
     if move.kind == "exact":
@@ -225,7 +225,7 @@ class Search:
             )
 
     def _try_points(self) -> None:
-        laws = sample_of(self.stages).laws
+        laws = written_laws(self.stages, self._laws)
         if (
             not self._try([Move("sobol")], needed=0.0 if self.best.doubtful else 1.0)
             and self._dimensions() > 1000

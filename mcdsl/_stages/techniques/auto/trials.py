@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from attrs import evolve, frozen
 
 from mcdsl._estimate.doubts import is_heavy, is_sparse
+from mcdsl._laws.base import Law
 from mcdsl._laws.dependent.entries import is_independent
 from mcdsl._pipeline.pipeline import Stage
 from mcdsl._plan.context import Context
@@ -24,9 +25,9 @@ _SMALLEST_TRIAL, _LARGEST_TRIAL = 256, 2**15
 _RATE_BELIEVED = 0.7
 
 
-def sample_of(stages: Sequence[Stage]) -> Sample:
-    """Only pipelines that draw from laws are searched."""
-    return cast(Sample, stages[0])
+def written_laws(stages: Sequence[Stage], planned: Sequence[Law]) -> Sequence[Any]:
+    """The inputs as a `Sample` holds them. Any other source has only those of its plan."""
+    return stages[0].laws if isinstance(stages[0], Sample) else planned
 
 
 @frozen(eq=False)
@@ -129,7 +130,7 @@ class Bench:
         """
         laws = tuple(
             law.suited_to(context.placement) if is_independent(law) else context.placement
-            for law in sample_of(ordered).laws
+            for law in written_laws(ordered, self._laws)
         )
         maps = [stage for stage in ordered if stage.phase <= Phase.MAP]
         if ((), laws) not in self._plans:
