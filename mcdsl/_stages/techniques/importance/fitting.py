@@ -10,6 +10,7 @@ from mcdsl._types import Array
 
 _MOST_DIMENSIONS_FOR_AXES = 300
 _FEWEST_DIMENSIONS_FOR_A_SCALE = 8
+_FEWEST_DIMENSIONS_FOR_FACTORS = 100
 _SMALLEST_VARIANCE = 1e-12
 _LEAST_LOG_POWER = -14.0
 # Restricting a standard normal to a convex region cannot raise its variance in any direction.
@@ -68,12 +69,8 @@ def fit(
                 points[:, ~side], weights[~side], earlier, splits - len(first), plateaus, spread
             )
     total = float(np.square(centred).sum())
-    step = mean - earlier
     noise = max(total, dimensions * spread**2 / size) / size * max(1 - 2 / dimensions, 0)
-    if size < dimensions:
-        # Chance alone would move the mean by enough to spoil it.
-        noise *= 1 + 3 * math.sqrt(2 / dimensions)
-    shrunk = earlier + step * max(0.0, 1 - noise / max(float(step @ step), 1e-300))
+    shrunk = earlier + _believed(mean - earlier, noise, size)
     if plateaus is None:
         return [_with_spread(shrunk, variances / spread**2, axes, total / spread**2, size)]
     if spread == 1:
@@ -87,6 +84,20 @@ def fit(
     kept = (variances < low) | (variances > high)
     stds = np.sqrt(np.maximum(variances[kept], _SMALLEST_VARIANCE))
     return [Gaussian(shrunk, axes[kept] @ np.eye(dimensions)[smooth], stds)]
+
+
+def _believed(step: Array, noise: float, size: float) -> Array:
+    """A step of the mean of `size` points, less what chance explains: a squared length of `noise`."""
+    dimensions = len(step)
+    stands_out = np.zeros(dimensions, bool)
+    if dimensions >= _FEWEST_DIMENSIONS_FOR_FACTORS:
+        # A common factor among many inputs would drown in the noise of the others.
+        stands_out = np.square(step) > noise / dimensions * (2 * math.log(dimensions) + 6)
+    if size < dimensions:
+        # Chance alone would move the mean by enough to spoil it.
+        noise *= 1 + 3 * math.sqrt(2 / dimensions)
+    rest = step[~stands_out]
+    return step * np.where(stands_out, 1, max(0.0, 1 - noise / max(float(rest @ rest), 1e-300)))
 
 
 def _principal_axes(centred: Array, mean: Array, size: float) -> tuple[Array, Array]:
