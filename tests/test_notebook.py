@@ -58,7 +58,7 @@ def test_an_ipython_session():
     assert "100*exp(1/20)" in steps
     assert "\\n" not in steps
     completions = set(re.findall(r"'(?:call)?\.([a-z]\w*)'", rest))
-    assert completions == {"bind", "draws", "explain", "run", "source", "stages"}
+    assert completions == {"bind", "draws", "explain", "outputs", "run", "source", "stages"}
     assert "mirror" in rest
 
 

@@ -85,11 +85,15 @@ def _shortfall(distribution: Distribution, output: int, carriers: float) -> dict
     totals, error = distribution.excess(output, place)
     root = crossing.excess(place, tail)[1]
     draws = crossing.draws_beyond(place + (tail > 0), tail)
-    inner = _usual_ends(distribution, crossing)[tail < 0]
+    low, high, reach = _usual_ends(distribution, crossing)
+    inner = low if tail > 0 else high
     if _is_on_an_atom(crossing) and inner != crossing.value:
         # The quantile may be the next atom inwards, from which the excess varies more.
         nearest = min(int(values.searchsorted(inner)), len(values) - 1)
         error = max(error, distribution.excess(output, nearest)[1])
+    # The quantile's own error is of the second order, which shows once controls take the first.
+    doubt = np.nan_to_num(min(crossing.value - low, high - crossing.value) / reach, posinf=0)
+    error = math.hypot(error, doubt * min(crossing.errors)) if doubt else error
     value = crossing.value + tail * totals.sum() / weight
     stderr = math.hypot(error / weight, 2 * EPSILON * value * bool(draws))
     plain = root * math.sqrt(max(1 - (totals.sum() / root) ** 2 / total, 0)) if root else 0.0

@@ -14,6 +14,7 @@ class Reading:
     Attributes:
         correlation: between the outputs' errors. `plain_correlation` is plain Monte Carlo's.
         coefficients: for each of the plan's controls, of shape (outputs, size).
+        beyond: what values rarer than any drawn add to each mean, as far as wider draws show.
         tables: text to print under the estimate.
     """
 
@@ -24,6 +25,7 @@ class Reading:
     coefficients: tuple[Array, ...] = ()
     controls: tuple[FittedControl, ...] = ()
     notes: tuple[Note, ...] = ()
+    beyond: Array | float = 0.0
     tables: tuple[str, ...] = ()
 
 

@@ -30,8 +30,6 @@ from mcdsl._estimate.intervals import interval
 from mcdsl._kernel.streams import Stream
 from mcdsl._plan.average import Average
 from mcdsl._plan.planning import make_plan
-from mcdsl._run.driver import pilots_on
-from mcdsl._run.executors.threads import Threads
 from mcdsl._run.inspection import planning_context
 from tests.support import FALSE_ALARM
 
@@ -55,7 +53,9 @@ UNITS = {
     "sobol": lambda size: [Sobol()],
     "latin": lambda size: [LatinHypercube()],
     "stack": lambda size: [
-        stage for name in ("mirrors", "controls", "weights", "strata") for stage in UNITS[name](size)
+        stage
+        for name in ("mirrors", "controls", "weights", "strata")
+        for stage in UNITS[name](size)
     ],
 }
 
@@ -80,16 +80,16 @@ def problem(number):
     return output >> levels >> CDF(shape(point)) >> Std(), len(direction), np.array(truths)
 
 
-def held(unit, first):
+def held(unit, first, n=N, seeds=SEEDS_OF_EACH):
     """For each seed and target, whether the 95% interval held the truth."""
-    with Threads(1) as runner:
-        for number in range(first, first + PROBLEMS):
-            pipeline, size, truths = problem(number)
-            with planning_context(N, number) as context:
-                plan = make_plan([*pipeline.stages, *UNITS[unit](size)], context)
-            estimator = Average(plan)
-            for seed in range(number * SEEDS_OF_EACH, (number + 1) * SEEDS_OF_EACH):
-                tally = pilots_on(runner)(estimator.kernel(), Stream(seed), estimator.units_within(N))
+    for number in range(first, first + PROBLEMS):
+        pipeline, size, truths = problem(number)
+        with planning_context(n, number) as context:
+            estimator = Average(make_plan([*pipeline.stages, *UNITS[unit](size)], context))
+            for seed in range(number * seeds, (number + 1) * seeds):
+                tally = context.run_pilot(
+                    estimator.kernel(), Stream(seed), estimator.units_within(n)
+                )
                 low, high = interval(estimator.read([tally]).summary, 0.95)
                 yield (low <= truths) & (truths <= high)
 
@@ -97,7 +97,17 @@ def held(unit, first):
 @pytest.mark.sweep
 @pytest.mark.parametrize("unit", UNITS)
 def test_coverage_is_between_93_and_97_per_cent(unit):
-    table = np.array(list(held(unit, HELD_OUT)))
+    assert_covers(unit, np.array(list(held(unit, HELD_OUT))))
+
+
+@pytest.mark.sweep
+@pytest.mark.usefixtures("small_blocks")
+@pytest.mark.parametrize("unit", ["plain", "sobol"])
+def test_so_is_that_of_runs_whose_draws_are_thinned_again_and_again(unit):
+    assert_covers(f"{unit}, long", np.array(list(held(unit, HELD_OUT, 2**16, seeds=12))))
+
+
+def assert_covers(unit, table):
     print(f"\n| {unit} |", " | ".join(f"{share:.1%}" for share in table.mean(axis=0)), "|")
     risk = FALSE_ALARM / 2 / len(TARGETS)
     least, most = stats.binom.ppf(risk, len(table), 0.93), stats.binom.isf(risk, len(table), 0.97)

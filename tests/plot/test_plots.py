@@ -20,6 +20,7 @@ from mcdsl import (
     Pareto,
     Poisson,
     Sample,
+    Sensitivity,
     Sobol,
     Uniform,
     compare,
@@ -30,10 +31,13 @@ from tests.support import Z_LIMIT, doubts_allowed
 PLAIN = Sample(Uniform()) >> Map(np.exp)
 CONTROLLED = PLAIN >> ControlVariate(lambda u: u, mean=0.5)
 NAMED = Sample(Uniform()) >> Map(lambda u: {"one": u, "ten": 10 * u})
+SENSITIVE = Sample(Normal(), Normal()) >> Map(lambda a, b: a + 2 * b) >> Sensitivity()
 CALLS = {
     "convergence": lambda **ax: plot.convergence(PLAIN, 1000, seed=1, **ax),
     "comparison": lambda **ax: plot.comparison({r"$\frac$": PLAIN.run(1000, seed=1)}, **ax),
+    "distribution": lambda **ax: plot.distribution(PLAIN, 1000, seed=1, **ax),
     "histogram": lambda **ax: plot.histogram(Normal(), seed=1, **ax),
+    "indices": lambda **ax: plot.indices(SENSITIVE.run(2**12, seed=1), **ax),
     "paths": lambda **ax: plot.paths(Brownian(T=1, steps=8), seed=1, **ax),
     "control": lambda **ax: plot.control(CONTROLLED, seed=1, **ax),
 }

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import integrate, linalg, optimize, stats
+from scipy.special import ndtr
 
 from mcdsl import Sobol
 from mcdsl._cli.recipes.expected import entry_for, truth_of
@@ -144,6 +145,42 @@ def ruin_probability(capital):
     return rate * (math.exp((rate - 1) * capital) - integrate.quad(term, 0, math.pi)[0] / math.pi)
 
 
+def portfolio_risk():
+    """Given two of the returns, the loss beyond a point is a put on the third share."""
+    spread = np.array([0.25, 0.35, 0.2]) / 5
+    root = spread[:, None] * np.linalg.cholesky([[1, 0.6, 0.4], [0.6, 1, 0.5], [0.4, 0.5, 1]])
+    nodes, weights = np.polynomial.legendre.leggauss(150)
+    kink = math.log(0.95) / spread[0]
+    halves = np.array([[kink + 8], [8 - kink]]) / 2
+    first, second = (halves * (nodes + 1) + [[-8], [kink]]).reshape(-1, 1), 8 * nodes
+    mass = (halves * weights).reshape(-1, 1) * 8 * weights * stats.norm.pdf(first)
+    mass *= stats.norm.pdf(second)
+    one, two, three = (np.exp(row[0] * first + row[1] * second) for row in root)
+    rest, width = 1000 - 500 * one - 300 * two + 800 * np.maximum(0.95 - one, 0), root[2, 2]
+
+    def beyond(x):
+        strike = np.maximum(rest - x, 1e-9)
+        d = np.log(strike / (200 * three)) / width
+        put = strike * ndtr(d) - 200 * three * math.exp(width**2 / 2) * ndtr(d - width)
+        return (mass * ndtr(d)).sum(), (mass * put).sum()
+
+    quantile = optimize.brentq(lambda x: beyond(x)[0] - 0.01, 50, 300)
+    return [quantile, quantile + beyond(quantile)[1] / 0.01]
+
+
+def calibrated_mass():
+    """Given the three densities, the departure is normal. It is all but symmetric."""
+    nodes, weights = np.polynomial.legendre.leggauss(20)
+    air, own, other = np.meshgrid(0.1 * nodes, 8000 + 1000 * nodes, 8000 + 50 * nodes)
+    mass, factor = np.einsum("i,j,k", *[weights / 2] * 3), 1 + air * (1 / own - 1 / other)
+    centre, width = 100_001.234 * factor - 100_000, math.hypot(0.05, 0.02) * factor
+    quantiles = [
+        optimize.brentq(lambda x, p=p: (mass * ndtr((x - centre) / width)).sum() - p, 1, 1.5)
+        for p in (0.025, 0.25, 0.5, 0.75, 0.975)
+    ]
+    return [1.234, math.sqrt((mass * (width**2 + (centre - 1.234) ** 2)).sum()), *quantiles]
+
+
 def moments(law):
     return [law.moment(1), law.moment(2)]
 
@@ -179,6 +216,7 @@ ANSWERS = {
         "capital for 1%": optimize.brentq(lambda u: ruin_probability(u) - 0.01, 5, 30),
     },
     "lottery": lottery_mean,
+    "mass_calibration": calibrated_mass,
     "pi_quarter_circle": lambda: math.pi,
     "plant_failure": plant_probability,
     "poisson_delta": lambda: 2.0,
@@ -189,6 +227,7 @@ ANSWERS = {
         "post-stratified": LEADS / POLL.sum(axis=1) @ [0.3, 0.1, 0.4, 0.2],
     },
     "structural_reliability": rod_probability,
+    "value_at_risk": portfolio_risk,
     "variance_estimators": lambda: [5 / 6, 1.0, 1.0],
 }
 NO_HITS = {("plant_failure", "plain"), ("structural_reliability", "plain")}

@@ -12,11 +12,13 @@ from mcdsl._cli.recipes.errors import UsageError
 from mcdsl._cli.recipes.loading import LONE_NAME
 from mcdsl._cli.recipes.results import Result
 from mcdsl._errors import import_extra
+from mcdsl._stages.model.stage import Model
 from mcdsl.plot._axes import literal
 from mcdsl.plot._indices import MOST_GROUPS, outputs_and_groups
 
 _MOST_PANELS = 12
 _WIDTH, _ROW_HEIGHT, _PANEL_HEIGHT = 7.0, 0.32, 0.85
+_MOST_DRAWS_FOR_A_CURVE = 2**18
 _STABLE_SVG = {"svg.hashsalt": "mcdsl", "svg.fonttype": "none"}
 
 
@@ -45,21 +47,39 @@ def figure_as_svg(results: Sequence[Result]) -> str:
 
 
 def _figure(results: Sequence[Result]) -> Any:
-    """Bars for Sobol indices, above the panels of any other results."""
+    """Bars for Sobol indices and a curve for quantiles, above the panels of intervals."""
     figure = import_extra("matplotlib.figure", "plot").Figure(layout="constrained")
     indices = [each for each in results if outputs_and_groups(each.estimate)]
     others = [each for each in results if each not in indices]
-    if not (indices and others):
-        height = _draw_indices(figure, indices) if indices else _draw_means(figure, others)
+    ranked = [each for each in others if _shows_one_distribution(each)]
+    parts = [(_draw_indices, indices), (_draw_distribution, ranked), (_draw_means, others)]
+    parts = [(draw, some) for draw, some in parts if some]
+    if len(parts) == 1:
+        heights = [draw(figure, some) for draw, some in parts]
     else:
-        grid = figure.add_gridspec(2, 1)
-        top, bottom = (figure.add_subfigure(grid[row]) for row in (0, 1))
-        grid.set_height_ratios(
-            heights := [_draw_indices(top, indices), _draw_means(bottom, others)]
-        )
-        height = sum(heights)
-    figure.set_size_inches(_WIDTH, height)
+        grid = figure.add_gridspec(len(parts), 1)
+        heights = [
+            draw(figure.add_subfigure(grid[k]), some) for k, (draw, some) in enumerate(parts)
+        ]
+        grid.set_height_ratios(heights)
+    figure.set_size_inches(_WIDTH, sum(heights))
     return figure
+
+
+def _shows_one_distribution(result: Result) -> bool:
+    """Whether it has the levels of one output, and another run for their curve is cheap."""
+    kept, stages = result.estimate._summary.distribution, result.estimate.pipeline.stages
+    is_costly = any(isinstance(stage, Model) for stage in stages)
+    return kept is not None and len(kept.samples) == 1 and not is_costly
+
+
+def _draw_distribution(figure: Any, results: Sequence[Result]) -> float:
+    """That of the last result, which by custom has the best techniques."""
+    last, ax = results[-1].estimate, figure.subplots()
+    plot.distribution(last.pipeline, min(last.n, _MOST_DRAWS_FOR_A_CURVE), seed=last.seed, ax=ax)
+    if results[-1].name != LONE_NAME:
+        ax.set_title(literal(results[-1].name), loc="left", fontsize="medium")
+    return 3.2
 
 
 def _draw_indices(figure: Any, results: Sequence[Result]) -> float:

@@ -12,6 +12,8 @@ from mcdsl._expectation import Expectation
 _MOST_DIGITS = 15
 _LONGEST_MEAN = 600
 
+_WRITTEN_OUT = 1e6
+
 
 class Text(str):
     """Text that a REPL shows as it would be printed."""
@@ -67,6 +69,9 @@ def describe(summary: Summary, level: float) -> list[str]:
         if not math.isfinite(error):
             error = min(value - low[place], high[place] - value) or abs(value) or 1.0
         digits = 2 + max(0, math.floor(math.log10(max(abs(value), error) / error)))
+        # Whole numbers of a few digits are written out, since they may be counts.
+        short = [abs(end) for end in (low[place], high[place]) if abs(end) < _WRITTEN_OUT]
+        digits = max([digits, *(len(f"{end:.0f}") for end in short)])
         ends = f"[{low[place]:.{digits}g}, {high[place]:.{digits}g}]"
         lines.append(f"{value:.{digits}g} in {ends}")
     return lines

@@ -20,7 +20,6 @@ from mcdsl._estimate.summary import FittedControl, Summary
 from mcdsl._kernel.accumulators.moments import Moments
 from mcdsl._types import Array
 
-_TOLERATED_UNSEEN_MASS = 0.5
 _MOST_OF_A_JUMP = 0.9
 
 
@@ -63,7 +62,8 @@ class _Readout:
         sampled = self._sampling_error()
         stderr, flat = self._with_rounding(sampled, value, plain_std)
         summary, step = self._summary(value, stderr, plain_std, flat)
-        summary, tail_notes = self._with_far_tail(summary, flat)
+        summary, beyond = self._with_far_tail(summary, flat)
+        tail_notes = unseen.doubts_of(summary, beyond, "the mean")
         summary, fit_notes = self._with_overfitting(summary, flat)
         summary = self._with_grain(summary, flat, step)
         summary = evolve(summary, bias=summary.bias + self._table_error(summary, plain_std))
@@ -87,6 +87,7 @@ class _Readout:
                 for c, b in zip(subject.controls, coefficients, strict=True)
             ),
             notes=(*controlled.notes, *tail_notes, *fit_notes),
+            beyond=beyond,
         )
 
     def _summary(
@@ -237,13 +238,13 @@ class _Readout:
             "bounded_units": pooled.independent,
         }
 
-    def _with_far_tail(self, summary: Summary, flat: Array) -> tuple[Summary, list[Note]]:
-        """Set what the draws suggest about the tails against what wider draws show."""
+    def _with_far_tail(self, summary: Summary, flat: Array) -> tuple[Summary, Array]:
+        """The summary after a look at wider draws, and what those add to each mean."""
         subject, scale = self.subject, self.scales[self.own]
         watched = ~flat & (summary.trials == 0)
         # An opaque function may be a costly model, to be called only within the budget.
         if not (subject.laws and watched.any()) or not subject.is_cheap:
-            return summary, []
+            return summary, np.zeros(len(flat))
         residuals = functools.partial(self.controlled.residuals, value=summary.value)
         by_group = residuals(self.moments.mean / self.scales)
         squares, fourths = self.moments.powers.T
@@ -257,18 +258,10 @@ class _Readout:
             change = np.abs(self.controlled.fitted[:, : len(spreads)] - random)
             reach += change @ spreads * np.log(self.moments.units)
         if (far := unseen.beyond(subject, residuals, reach)) is None:
-            return summary, []
+            return summary, np.zeros(len(flat))
         light = far.thorough & (far.variance * scale * scale < squares / self.moments.units)
         summary = evolve(summary, tail=np.where(light, 0, summary.tail))
-        watched &= ~is_heavy(summary) & ~is_sparse(summary)
-        if not (matters := watched & (far.mean > _TOLERATED_UNSEEN_MASS * summary.stderr)).any():
-            return summary, []
-        message = (
-            "Values rarer and larger than any that was drawn add about "
-            f"{far.mean[matters].max():.1g} to the mean, and the interval leaves them out. "
-            "Raise n, or aim Importance at them."
-        )
-        return summary, [Note("unseen-tail", message)]
+        return summary, np.where(watched, far.mean, 0)
 
 
 def _number_or_array(array: Array) -> Any:

@@ -6,7 +6,10 @@ from collections.abc import Callable
 import numpy as np
 from attrs import frozen
 
+from mcdsl._errors import Note
+from mcdsl._estimate.doubts import is_heavy, is_sparse
 from mcdsl._estimate.readout.subject import Subject
+from mcdsl._estimate.summary import Summary
 from mcdsl._laws.probes import far_normals, fixed_rng, widened_normals
 from mcdsl._types import Array
 
@@ -14,6 +17,8 @@ _SPREADS = np.array([1.5, 2.2, 3.2, 4.5])
 _FEW_DIMENSIONS = 3
 _FAR_UNITS, _FAR_OPAQUE_UNITS = 512, 64
 _FAR_VALUES = 2**19
+_TOLERATED_ERRORS = 0.5
+UNSEEN_TAIL = "unseen-tail"
 
 
 def _far_table(subject: Subject) -> Array:
@@ -69,3 +74,18 @@ def beyond(subject: Subject, residuals: Callable[[Array], Array], reach: Array) 
     mean = np.abs((np.sign(gaps) * weighted * (weighted < weighted.max(axis=0))).sum(axis=0))
     variance = (weighted * (excess + 2 * reach)).sum(axis=0)
     return Beyond(mean, variance, dimensions == subject.width <= _FEW_DIMENSIONS)
+
+
+def doubts_of(summary: Summary, added: Array, result: str) -> list[Note]:
+    """A doubt, if what rarer values add to a result matters and no other doubt says so."""
+    matters = (
+        (added > _TOLERATED_ERRORS * summary.stderr) & ~is_heavy(summary) & ~is_sparse(summary)
+    )
+    if not matters.any():
+        return []
+    message = (
+        "Values rarer and larger than any that was drawn add about "
+        f"{added[matters].max():.1g} to {result}, and the interval leaves them out. "
+        "Raise n, or aim Importance at them."
+    )
+    return [Note(UNSEEN_TAIL, message)]

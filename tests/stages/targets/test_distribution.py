@@ -24,6 +24,7 @@ from mcdsl import (
     IntegrateOut,
     LogNormal,
     Map,
+    Model,
     Multilevel,
     Normal,
     Pareto,
@@ -40,7 +41,7 @@ from mcdsl import (
     integral,
 )
 from tests.stages.targets.problems import GROWTH, LAW, TARGETS, TRUTH, UNITS, discrete_answers
-from tests.support import assert_agrees, codes, doubts_allowed
+from tests.support import FALSE_ALARM, assert_agrees, codes, covers, doubts_allowed, over_seeds
 
 NORMAL = Sample(Normal())
 PAIR = Sample(a=Normal(), b=Normal()) >> Map(lambda a, b: a + b)
@@ -121,6 +122,13 @@ def test_an_offset_costs_no_accuracy(unit):
     np.testing.assert_allclose(far.stderr, near.stderr, rtol=0.25)
 
 
+@pytest.mark.parametrize("size", [1e-200, 1e200])
+def test_outputs_whose_squares_are_no_floats(size):
+    estimate = run(NORMAL >> Map(lambda z: size * z) >> Std() >> Shortfall(0.5))
+    assert_agrees(estimate, size * np.array([1, np.sqrt(2 / np.pi)]))
+    assert np.all(estimate.stderr < size / 50)
+
+
 def test_sixty_orders_of_magnitude():
     levels = np.array([0.001, 0.5, 0.999])
     estimate = run(Sample(Uniform(-30, 30)) >> Map(lambda u: 10**u) >> Quantile(levels), 2**20)
@@ -139,6 +147,34 @@ def test_techniques_aim_at_a_far_lower_level(technique):
     point = stats.norm.ppf(1e-8)
     assert_agrees(estimate, [point, -stats.norm.pdf(point) / 1e-8])
     assert estimate.stderr.max() < 0.01
+
+
+def test_a_proposal_serves_many_levels_alike():
+    levels = 1 - 10.0 ** -np.arange(1, 9)
+    estimate = run(NORMAL >> Quantile(levels) >> Importance())
+    assert_agrees(estimate, stats.norm.ppf(levels))
+    assert estimate.stderr.max() < 0.05
+
+
+def test_a_proposal_draws_the_rare_side_of_each_output():
+    estimate = run(Sample(Normal([0, 11])) >> CDF(5) >> Importance())
+    assert_agrees(estimate, stats.norm.cdf([5, -6]))
+    assert np.all(estimate.stderr < 0.1 * stats.norm.cdf([-5, -6]))
+
+
+def test_a_control_that_takes_the_whole_excess_leaves_the_error_of_the_quantile():
+    point = stats.norm.ppf(0.95)
+    excess = stats.norm.pdf(point) - 0.05 * point
+    pipeline = NORMAL >> Shortfall(0.95) >> ControlVariate(lambda z: (z - point).clip(0), excess)
+    runs = over_seeds(pipeline, 40, n=4000)
+    held = sum(covers(each, point + excess / 0.05) for each in runs)
+    assert held >= stats.binom.ppf(FALSE_ALARM, len(runs), 0.95)
+
+
+def test_a_spike_that_matters_only_to_the_shortfall_is_a_doubt():
+    spiked = NORMAL >> Map(lambda z: np.where(z > 5.5, 1e5, z))
+    assert "unseen-tail" in codes(run(spiked >> Shortfall(0.99)))
+    assert not codes(run(spiked >> Quantile(0.99)))
 
 
 def test_too_few_draws_beyond_the_level_are_a_doubt():
@@ -184,6 +220,14 @@ def test_integrating_out_serves_what_is_a_mean():
     estimate = run(PAIR >> CDF(1) >> Std() >> IntegrateOut("b"))
     assert_agrees(estimate, [stats.norm.cdf(0.5**0.5), 2**0.5])
     assert np.all(estimate.variance_ratio > 1.5)
+
+
+@pytest.mark.parametrize("technique", [Sobol(), Importance(Normal(0.5, 1.5)), Auto()])
+def test_a_costly_model_is_called_within_n(technique):
+    calls = []
+    pipeline = NORMAL >> Model(lambda z: calls.append(z) or 1e9 + z) >> Quantile(0.9) >> Std()
+    assert_agrees(run(pipeline >> technique, 600), [1e9 + stats.norm.ppf(0.9), 1])
+    assert len(calls) <= 600
 
 
 def test_a_level_can_be_bound():

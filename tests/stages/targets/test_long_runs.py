@@ -77,13 +77,13 @@ def test_what_is_kept_does_not_grow_with_n(path):
 
 
 def test_short_runs_merge_to_the_quantile_of_all_their_draws(path):
-    runs = over_seeds(GROWTH >> Quantile(0.98) >> Shortfall(0.98) >> Std(), 50, n=20)
+    runs = over_seeds(GROWTH >> Quantile(0.98) >> Shortfall(0.98) >> Std(), 25, n=40)
     pooled = merge(runs)
     truth = [LAW.ppf(0.98), lognormal_shortfall(0.98, 0.5), LAW.std()]
     assert_agrees(pooled, truth)
     draws = np.hstack([run._summary.distribution.samples[0].table[0] for run in runs])
     assert pooled.value[0] == np.quantile(draws, 0.98, method="inverted_cdf")
-    assert merge(merge(runs[:20]), merge(runs[20:])).value[:2] == pytest.approx(pooled.value[:2])
+    assert merge(merge(runs[:10]), merge(runs[10:])).value[:2] == pytest.approx(pooled.value[:2])
     pooled.save(path)
     assert_same(load(path), pooled)
 

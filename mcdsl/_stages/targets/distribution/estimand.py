@@ -11,6 +11,7 @@ from mcdsl._estimate.distribution import SECTIONS
 from mcdsl._estimate.reading import Reading
 from mcdsl._estimate.readout.subject import Subject
 from mcdsl._estimate.summary import Layout
+from mcdsl._graph.costly import calls_model
 from mcdsl._graph.node import Node, evaluate, substitute
 from mcdsl._graph.tracing.capture import Values
 from mcdsl._graph.written import as_written, error_modes
@@ -19,11 +20,12 @@ from mcdsl._kernel.accumulators.sections import Dealer
 from mcdsl._kernel.accumulators.tally import Tally
 from mcdsl._limits import check_limit
 from mcdsl._plan.context import Context
+from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
 from mcdsl._plan.watch import ImageValues, Watch
 from mcdsl._stages.targets.distribution import aims
-from mcdsl._stages.targets.distribution.meetings import learns
-from mcdsl._stages.targets.distribution.pilot import thresholds_of
+from mcdsl._stages.targets.distribution.meetings import learns, learns_proposal
+from mcdsl._stages.targets.distribution.pilot import thresholds_of, typical_draws
 from mcdsl._stages.targets.distribution.questions import (
     Answer,
     Asked,
@@ -32,7 +34,7 @@ from mcdsl._stages.targets.distribution.questions import (
     layout_of,
 )
 from mcdsl._stages.targets.distribution.readout import Asking, read_answers
-from mcdsl._types import Array
+from mcdsl._types import Array, Json
 
 _SECTIONS_FOR_EACH_CONTROL, _MOST_SECTIONS = 8, 512
 _EXACT_DEVIATIONS_OF_ROWS = 8
@@ -53,7 +55,6 @@ class OfDistribution:
 
     Attributes:
         outputs: those of the last Map.
-        centres: a value in the middle of each output, about which its moments are taken.
         thresholds: where a pilot found the levels, if any technique wants to know.
         unreached: the outputs at draws of the law that the sampling never makes.
         is_transformed: whether a Delta follows.
@@ -63,7 +64,7 @@ class OfDistribution:
     layout: Layout
     answers: tuple[Answer, ...]
     outputs: Values
-    centres: Array
+    scales: aims.Scales
     thresholds: aims.Thresholds | None
     budget: int
     unreached: Array | None = None
@@ -78,18 +79,14 @@ class OfDistribution:
         answers = answers_to(questions, plan.layout.size)
         levels = sorted({answer.number for answer in answers if answer.asked.is_ranked})
 
-        def by_pilot() -> list[list[float]] | None:
-            if not (plan.inputs.laws and any(map(learns, context.stages))):
-                return None
-            return thresholds_of(plan, levels, context) if levels else []
-
-        found = context.remember("levels", by_pilot)
+        found = context.remember("levels", lambda: _thresholds(levels, plan, context))
+        scales = context.remember("scales", lambda: _scales(answers, plan, context))
         return cls(
             label=label,
             layout=layout,
             answers=answers,
             outputs=plan.integrand,
-            centres=np.array(context.remember("centres", aims.centres_of(plan.integrand).tolist)),
+            scales=aims.Scales(*np.array(scales)),
             thresholds=None if found is None else dict(zip(levels, np.array(found), strict=True)),
             budget=context.budget,
         )
@@ -120,7 +117,7 @@ class OfDistribution:
 
     @functools.cached_property
     def _aims(self) -> aims.Aims:
-        return aims.aims_of(self.outputs, self.answers, self.centres, self.thresholds)
+        return aims.aims_of(self.outputs, self.answers, self.scales, self.thresholds)
 
     def aimed(self, plan: Plan) -> Plan:
         own = self if plan.integrand is self.outputs else evolve(self, outputs=plan.integrand)
@@ -180,7 +177,6 @@ class OfDistribution:
             answers=self.answers,
             aims=self._aims,
             outputs=self.outputs.nodes,
-            centres=self.centres,
             unreached=self.unreached,
             is_transformed=self.is_transformed,
         )
@@ -188,3 +184,22 @@ class OfDistribution:
     def read(self, reading: Reading, tally: Tally, subject: Subject, scales: Array) -> Reading:
         with np.errstate(all="ignore"):
             return read_answers(self._asking, reading, tally, subject, scales)
+
+
+def _thresholds(levels: Sequence[float], plan: Plan, context: Context) -> Json:
+    """None where no technique would use them."""
+    if not (plan.inputs.laws and any(map(learns, context.stages))):
+        return None
+    if not levels:
+        return []
+    if calls_model(plan.integrand.nodes) and not any(map(learns_proposal, context.stages)):
+        return None
+    return thresholds_of(plan, levels, context)
+
+
+def _scales(answers: Sequence[Answer], plan: Plan, context: Context) -> Json:
+    wanted = {answer.asked for answer in answers} - {Asked.QUANTILE}
+    if all(stage.phase != Phase.PROPOSAL for stage in context.stages):
+        wanted -= {Asked.CDF}
+    found = aims.Scales.of(typical_draws(plan, context, is_needed=bool(wanted)))
+    return [found.centres.tolist(), found.units.tolist()]

@@ -9,6 +9,7 @@ from mcdsl._plan.plan import Plan
 from mcdsl._stages.sources.integral import Integrand
 from mcdsl._stages.targets.delta import Delta
 from mcdsl._stages.techniques.control_variate import ControlVariate
+from mcdsl._stages.techniques.importance.stage import Importance
 from mcdsl._stages.techniques.points.directions import FITTED
 from mcdsl._stages.techniques.post_stratify import PostStratify
 
@@ -65,3 +66,7 @@ def learns(stage: Stage) -> bool:
     settings = (getattr(stage, name, None) for name in ("along", "allocation"))
     tunes = any(isinstance(each, str) and each in (FITTED, "neyman") for each in settings)
     return tunes or stage.phase in (Phase.PROPOSAL, Phase.CHOICE)
+
+
+def learns_proposal(stage: Stage) -> bool:
+    return isinstance(stage, Importance) and stage.proposal is None

@@ -20,9 +20,7 @@ _UNSEEN_HITS = -math.log(0.025)
 _MOVED = ("value", "low", "high", "bounded_mean")
 
 
-def read_means(
-    answers: Sequence[Answer], aims: Aims, centres: Array, reading: Reading
-) -> tuple[Summary, Array]:
+def read_means(answers: Sequence[Answer], aims: Aims, reading: Reading) -> tuple[Summary, Array]:
     """A summary in which a quantile or a shortfall has its aim's entries, and the Jacobian."""
     given = reading.summary
     found = {name: getattr(given, name)[aims.columns] for name in Summary.columns()}
@@ -31,9 +29,10 @@ def read_means(
         own = {name: each[place] for name, each in found.items()}
         jacobian[place, column] = -1 if aims.flipped[place] else 1
         if answer.asked is Asked.STD:
-            jacobian[place], changes = _std(reading, column, aims.offsets[answer.output])
+            unit = aims.scales.units[answer.output]
+            jacobian[place], changes = _std(reading, column, aims.offsets[answer.output], unit)
         elif answer.asked is Asked.MEAN:
-            changes = _moved(own, centres[answer.output], 1)
+            changes = _moved(own, aims.scales.centres[answer.output], 1)
         elif aims.flipped[place]:
             changes = _moved(own, 1.0, -1)
         else:
@@ -53,26 +52,27 @@ def _moved(own: dict[str, float], origin: float, sign: int) -> dict[str, float]:
     return changes
 
 
-def _std(reading: Reading, square: int, offset: int) -> tuple[Array, dict[str, float]]:
+def _std(reading: Reading, square: int, offset: int, unit: float) -> tuple[Array, dict[str, float]]:
+    """The squares are measured in `unit`, and the offsets are not."""
     given, pair = reading.summary, [square, offset]
-    mean, among = given.value[offset], np.ix_(pair, pair)
+    mean, among = given.value[offset] / unit, np.ix_(pair, pair)
     # The square of an estimated mean is too large by that mean's variance.
-    noise = np.nan_to_num(given.stderr[offset] ** 2, posinf=0) * (not given.unseen[offset])
+    noise = np.nan_to_num((given.stderr[offset] / unit) ** 2, posinf=0) * (not given.unseen[offset])
     value = math.sqrt(max(given.value[square] - mean**2 + noise, 0))
-    slopes = np.array([[1, -2 * mean]])
+    slopes = np.array([[1, -2 * mean / unit]])
     error = propagated(slopes, given.stderr[pair], reading.correlation[among])[0][0]
     # That square also has an error of the second order, which is all where the first cancels.
     error = math.hypot(error, 2 * noise)
     plain = propagated(slopes, given.plain_std[pair], reading.plain_correlation[among])[0][0]
     # Within its error of 0, the root of a variance is no longer linear.
     factor = 1 / (2 * max(value, math.sqrt(error) / 2)) if 0 < error < math.inf or value else 1.0
-    row = np.zeros(len(given.value))
+    factor, row = factor * unit, np.zeros(len(given.value))
     row[pair] = slopes[0] * factor
     # Two values equally far from the centre have squares with no spread, and hide nothing by it.
     unseen = given.unseen_above[square] * bool(given.unseen[offset])
-    reach = math.sqrt(value**2 + unseen * _UNSEEN_HITS / given.units) - value
+    reach = (math.sqrt(value**2 + unseen * _UNSEEN_HITS / given.units) - value) * unit
     return row, {
-        "value": value,
+        "value": value * unit,
         "stderr": reach / _UNSEEN_HITS if unseen else error * factor,
         "dof": skewed_dof(given.dof[square], given.carriers[square]),
         "plain_std": plain * factor,

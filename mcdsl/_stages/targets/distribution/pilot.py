@@ -10,9 +10,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mcdsl._errors import FunctionError
-from mcdsl._graph.node import evaluate
+from mcdsl._graph.costly import calls_model, made_up_values
+from mcdsl._graph.node import Node, evaluate
 from mcdsl._plan.context import Context
 from mcdsl._plan.plan import Plan
+from mcdsl._run.calls.gate import Mode, current_gate
 from mcdsl._stages.targets.distribution.aims import columns_of, table_of
 from mcdsl._stages.techniques.importance.space import NoiseSpace
 from mcdsl._stages.techniques.margin import margins_of
@@ -21,6 +23,7 @@ from mcdsl._types import Array
 _PILOT_SHARE = 0.1
 _FEWEST_DRAWS, _MOST_DRAWS, _MOST_VALUES = 20, 2000, 2**20
 _STEPS = 10
+_CALLS_FOR_A_CENTRE = 1
 _NEAR_ENOUGH = 0.02
 # An aim that begins a little inside the level still draws all that lies beyond it.
 _INSIDE = 1.3
@@ -30,16 +33,36 @@ _FIRST_STRIDE, _BEST_ACCEPTANCE = 0.6, 0.4
 _Scores = Callable[[Array], Array]
 
 
+def typical_draws(plan: Plan, context: Context, is_needed: bool) -> Array:
+    """A few rows of the outputs. A model is called for them only if they are needed."""
+    values, draw = plan.integrand, plan.inputs.draw
+    if not calls_model(values.nodes):
+        return table_of(values.probes)
+    if not is_needed or (gate := current_gate.get()) is None or gate.is_inspected:
+        return np.zeros((1, plan.layout.size))
+    # Observed rows are called for anyway, and the calls are remembered.
+    context.spend(_CALLS_FOR_A_CENTRE * bool(plan.inputs.laws))
+    few = [each[:_CALLS_FOR_A_CENTRE] for each in draw.probes]
+    return _evaluated(values.nodes, dict(zip(draw.nodes, few, strict=True)))
+
+
+def _evaluated(nodes: Sequence[Node], feeds: dict[Node, Array]) -> Array:
+    if (gate := current_gate.get()) is None:
+        return table_of(evaluate(nodes, feeds))
+    with made_up_values() if gate.is_inspected else gate.opened(Mode.CALL):
+        return table_of(evaluate(nodes, feeds))
+
+
 def thresholds_of(plan: Plan, levels: Sequence[float], context: Context) -> list[list[float]]:
     """For each level and output, a value beyond which lie the draws on the level's rarer side."""
     space, outputs = NoiseSpace.of(plan.inputs), columns_of(plan.integrand)
-    margins = margins_of(outputs, plan.inputs)
+    margins = [None] * len(outputs) if calls_model(outputs) else margins_of(outputs, plan.inputs)
     nodes = space.over_point([*outputs, *(m or y for m, y in zip(margins, outputs, strict=True))])
     rng, count = context.generator("levels"), plan.layout.size
 
     def table(points: Array) -> Array:
         context.spend(points.shape[1])
-        return table_of(evaluate(nodes, space.feeds(points, rng))).T
+        return _evaluated(nodes, space.feeds(points, rng)).T
 
     rarest = {1: 1 - max(levels), -1: min(levels)}
     stages = count * sum(max(math.log10(_NEAR_ENOUGH / t) + 1, 0) // 1 for t in rarest.values())

@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 from attrs import evolve, frozen
 
-from mcdsl._errors import FunctionError, PipelineError
+from mcdsl._errors import FunctionError, Note, PipelineError
 from mcdsl._estimate.crossing import deviations
 from mcdsl._estimate.distribution import Distribution, Kind, tails_of
 from mcdsl._estimate.levels import with_levels
@@ -15,6 +15,7 @@ from mcdsl._estimate.readout.mean import correlation_of
 from mcdsl._estimate.readout.no_spread import proved_range
 from mcdsl._estimate.readout.subject import Subject
 from mcdsl._estimate.readout.tails import replicate_floor
+from mcdsl._estimate.readout.unseen import UNSEEN_TAIL, doubts_of
 from mcdsl._estimate.summary import Layout, Summary
 from mcdsl._graph.node import Node
 from mcdsl._kernel.accumulators.sections import Dealer, Sections
@@ -36,13 +37,19 @@ class Asking:
     answers: tuple[Answer, ...]
     aims: Aims
     outputs: tuple[Node, ...]
-    centres: Array
     unreached: Array | None
     is_transformed: bool
 
     @functools.cached_property
     def kinds(self) -> Array:
         return np.array([getattr(Kind, a.asked.name, Kind.MEAN) for a in self.answers], np.int64)
+
+    @functools.cached_property
+    def shares(self) -> Array:
+        """For a shortfall, the probability of the tail that it averages; else 1."""
+        levels, tails = np.array([answer.number for answer in self.answers]), tails_of(self.kinds)
+        shares: Array = np.select([tails > 0, tails < 0], [1 - levels, levels], 1.0)
+        return shares
 
     @functools.cached_property
     def summed(self) -> Array:
@@ -53,7 +60,7 @@ class Asking:
 def read_answers(
     asking: Asking, reading: Reading, tally: Tally, subject: Subject, scales: Array
 ) -> Reading:
-    summary, jacobian = read_means(asking.answers, asking.aims, asking.centres, reading)
+    summary, jacobian = read_means(asking.answers, asking.aims, reading)
     coefficients = [jacobian @ each for each in reading.coefficients]
     given = reading.summary
     plain_correlation = propagated(jacobian, given.plain_std, reading.plain_correlation)[1]
@@ -76,6 +83,7 @@ def read_answers(
         reading,
         summary=summary,
         layout=asking.layout,
+        notes=_notes(asking, reading, summary, jacobian),
         correlation=correlation,
         plain_correlation=plain_correlation,
         coefficients=tuple(coefficients),
@@ -86,6 +94,14 @@ def read_answers(
             )
         ),
     )
+
+
+def _notes(asking: Asking, reading: Reading, summary: Summary, jacobian: Array) -> tuple[Note, ...]:
+    """What was never drawn is set against the errors of the answers, and not those of the aims."""
+    added = np.abs(jacobian) @ np.broadcast_to(reading.beyond, jacobian.shape[1])
+    added *= np.where(asking.kinds == Kind.QUANTILE, 0, 1 / asking.shares / asking.aims.factors)
+    kept = (note for note in reading.notes if note.code != UNSEEN_TAIL)
+    return (*kept, *doubts_of(summary, added, "the result"))
 
 
 def _number_or_array(array: Array) -> Array | float:
@@ -155,10 +171,7 @@ def _of_levels(
     stderr, bias = summary.stderr.copy(), summary.bias
     for output in np.flatnonzero(tails_of(asking.kinds) * subject.points.replicated):
         # The excess has the same outermost points as its aim.
-        level = distribution.levels[output]
-        unit = scales[columns[output]] * (
-            1 - level if tails_of(asking.kinds)[output] > 0 else level
-        )
+        unit = scales[columns[output]] * asking.shares[output] * asking.aims.factors[output]
         own = np.full(subject.columns.outputs, stderr[output] * unit)
         floor = replicate_floor(tally.moments, own, bool(subject.stored))[columns[output]]
         stderr[output] = np.fmax(floor / unit, stderr[output])

@@ -87,7 +87,7 @@ def fit(
 
 
 def _believed(step: Array, noise: float, size: float) -> Array:
-    """A step of the mean of `size` points, less what chance explains: a squared length of `noise`."""
+    """A step of the mean of `size` points, less what chance explains: `noise`, when squared."""
     dimensions = len(step)
     stands_out = np.zeros(dimensions, bool)
     if dimensions >= _FEWEST_DIMENSIONS_FOR_FACTORS:

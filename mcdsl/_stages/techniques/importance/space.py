@@ -17,7 +17,7 @@ from mcdsl._stages.techniques.importance.integrand import Evaluator
 from mcdsl._stages.techniques.margin import margins_of
 from mcdsl._types import Array
 
-_MOST_SEPARATE_OUTPUTS = 6
+MOST_SEPARATE_OUTPUTS = 6
 
 
 @frozen(eq=False)
@@ -74,7 +74,7 @@ class NoiseSpace:
 def aims_of(plan: Plan, given: Node | None = None) -> list[tuple[Node, Node | None]]:
     """What to learn for, each with its margin: every output, or all of many outputs at once."""
     nodes = plan.integrand.nodes
-    if plan.layout.size > _MOST_SEPARATE_OUTPUTS:
+    if plan.layout.size > MOST_SEPARATE_OUTPUTS:
         table = make("concatenate", *(as_float(flat(node)) for node in nodes), axis=1)
         return [(build(lambda y: np.abs(y).sum(axis=1), table), given)]
     outputs = [output for node in nodes for output in _scalars(node)]
