@@ -20,7 +20,7 @@ import numpy as np
 SHORT = 10_000
 LONG = {"four-stage call": 2**23, "Asian call": 2**18, "Asian call, Sobol": 2**17, "SDE": 2**17}
 LONG |= {"Heston": 2**17, "given proposal": 2**21, "strata": 2**23}
-REPEATS = {"short": 21, "long": 7, "threads": 7}
+REPEATS = {"short": 11, "long": 7, "threads": 7}
 
 
 def terminal(z):
@@ -93,6 +93,9 @@ def serve(tree, line):
     line.send(list(known))
     for name, n, seed, workers in iter(line.recv, None):
         clock = time.thread_time if workers == 1 else time.perf_counter
+        if n == SHORT:
+            # The other tree's turn has emptied the processor's caches.
+            known[name].run(n=n, seed=seed + 100, workers=workers, **options)
         began = clock()
         known[name].run(n=n, seed=seed, workers=workers, **options)
         line.send(clock() - began)
