@@ -71,8 +71,10 @@ def speed():
         report(f"{name}, n = {n:,}, on {THREADS} threads", seconds, "native")
 
 
-def _alone(name, seed):
-    return value(name, "native", seed, workers=1)
+def _longer(name, seed, workers=1):
+    """Four times the draws, so that planning, which has one thread, counts for little."""
+    pipeline, n, *_ = PROBLEMS[name]
+    return pipeline.run(n=4 * n, seed=seed, workers=workers, backend="native").value
 
 
 def threads():
@@ -82,10 +84,11 @@ def threads():
         for name in list(PROBLEMS)[:3]:
             seconds = interleaved(
                 {
-                    "one": functools.partial(_alone, name, 1),
-                    "threads": functools.partial(value, name, "native", 1, workers=2),
-                    "processes": lambda name=name: list(pool.map(_alone, [name] * 2, [1, 2])),
-                }
+                    "one": functools.partial(_longer, name, 1),
+                    "threads": functools.partial(_longer, name, 1, workers=2),
+                    "processes": lambda name=name: list(pool.map(_longer, [name] * 2, [1, 2])),
+                },
+                rounds=5,
             )
             gains = seconds["one"] / seconds["threads"], 2 * seconds["one"] / seconds["processes"]
             print(f"| {name} | {gains[0]:.2f} | {gains[1]:.2f} |", flush=True)
