@@ -1,5 +1,6 @@
 """Sobol indices on the command line and in the gallery."""
 
+import html
 import json
 
 import pytest
@@ -22,7 +23,7 @@ def test_run_labels_the_indices(mcdsl, write):
 def test_the_gallery_draws_them_beside_a_mean(mcdsl, write, tmp_path):
     folder, out = write(RECIPE, "recipes/sum.py").parent, tmp_path / "gallery"
     assert mcdsl("docs", folder, "--out", out).code == 0
-    assert "total[wind]" in (out / "sum.md").read_text("utf-8").replace("\\", "")
+    assert "total[wind]" in html.unescape((out / "sum.md").read_text("utf-8"))
     figure = (out / "sum.svg").read_text("utf-8")
     assert "share of the variance" in figure
     assert "evaluations" in figure

@@ -42,6 +42,7 @@ from mcdsl import (
     Sample,
     SavedRunError,
     Sensitivity,
+    Simulate,
     Sobol,
     Stratify,
     StudentCopula,
@@ -353,6 +354,21 @@ PATH = Sample(SDE(lambda t, x: -x, lambda t, x: 1.0, 0, T=1, steps=2)) >> Map(la
 def test_what_is_refused(pipeline, reason):
     with pytest.raises(PipelineError, match=reason):
         run(pipeline, 1000)
+
+
+def test_a_simulator_has_indices_only_if_its_calls_can_be_told_apart():
+    def passing_one(rng):
+        total = 0.0
+        while total < 1:
+            total += rng.random()
+        return total
+
+    traced = Simulate(lambda rng: rng.normal() + rng.exponential(2))
+    estimate = run(traced >> Sensitivity() >> Auto())
+    assert estimate["first"].names == ("normal", "exponential")
+    assert_indices(estimate, [0.2, 0.8])
+    with pytest.raises(PipelineError, match="cannot be told apart"):
+        run(Simulate(passing_one) >> Sensitivity())
 
 
 def test_delta_and_bind():

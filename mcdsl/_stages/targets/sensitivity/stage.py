@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 from attrs import field
 
 from mcdsl._errors import PipelineError
+from mcdsl._laws.simulators.outcomes import Outcomes
 from mcdsl._limits import LIMITS
 from mcdsl._pipeline.pipeline import Stage
 from mcdsl._plan.context import Context
@@ -60,6 +61,11 @@ class Sensitivity(Stage):
             raise PipelineError(
                 f"{label} evaluates the Map on new mixes of two draws, and the rows of Data are "
                 "already observed. Sample laws that fit its columns, such as Choice(column)."
+            )
+        if any(isinstance(law, Outcomes) for law in plan.inputs.laws.values()):
+            raise PipelineError(
+                f"{label} needs separate inputs, and {context.stages[0]!r} is called as it is, so "
+                "its random numbers cannot be told apart. Write Sample(name=law, ...) >> Map(f)."
             )
         factors = Factors.of(plan.inputs)
         groups = groups_of(self.groups, factors, plan.layout.size, label)
