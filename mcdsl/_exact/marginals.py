@@ -3,7 +3,7 @@
 from collections.abc import Collection, Hashable, Mapping
 
 from mcdsl._graph.kinds import MIXING, is_linear
-from mcdsl._graph.node import Node, leaf, ordered, substitute
+from mcdsl._graph.node import Node, leaf, leaves, ordered, substitute
 from mcdsl._laws.base import Law
 from mcdsl._laws.inputs import Inputs
 
@@ -30,6 +30,12 @@ def untied(node: Node, inputs: Inputs) -> tuple[Node, Mapping[Node, Law]]:
                 apart[member] = leaf(name, member.shape, member.dtype, "marginal")
                 laws[apart[member]] = law
     return (substitute([node], apart)[0], laws) if apart else (node, inputs.laws)
+
+
+def reads_a_wide_copula(node: Node, inputs: Inputs) -> bool:
+    """Whether it reads one with so much noise that quadrature would take minutes to give up."""
+    hidden = {each.own[-1] for each in inputs.origins if each.marginal is not None}
+    return bool(hidden) and any(each.size > 2 for each in hidden.intersection(leaves([node])))
 
 
 def _reading(root: Node, hidden: Node, members: Collection[Node]) -> _Reading:

@@ -18,7 +18,7 @@ from mcdsl._exact.errors import (
     OutOfReachError,
     UnderivedError,
 )
-from mcdsl._exact.marginals import untied
+from mcdsl._exact.marginals import reads_a_wide_copula, untied
 from mcdsl._exact.numbers.recognise import exact_sum
 from mcdsl._exact.quadrature import numeric
 from mcdsl._exact.quadrature.axes import Atoms
@@ -87,6 +87,8 @@ def mean_of(
     if node.dtype.kind not in "biuf":
         raise OutOfReachError("its values are not real numbers")
     node, laws = untied(node, inputs)
+    if effort == "full" and reads_a_wide_copula(node, inputs):
+        effort = "quick"
 
     def find() -> Expectation:
         with guarded():

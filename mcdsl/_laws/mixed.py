@@ -17,6 +17,7 @@ from mcdsl._graph.node import Node
 from mcdsl._graph.tracing.state import StandIn
 from mcdsl._laws.base import Law, Noise
 from mcdsl._laws.parameters import numeric
+from mcdsl._types import Shape
 from mcdsl._values import is_sympy, snapshot, spell, value_class
 
 _PLAIN = frozenset({int, float, str, bool, type(None)})
@@ -166,8 +167,12 @@ class Mixed(Arithmetic, Law):
         return stretched(self, factor, shift)
 
     @property
-    def noise(self) -> Noise | None:
+    def draw_shape(self) -> Shape:
         raise ArgumentError(f"{self!r} has random parameters. Look at Sample(law).draws(n).")
+
+    @property
+    def noise(self) -> Noise | None:
+        return Noise("normal", self.draw_shape)
 
 
 def stretched(law: Law, factor: Any, shift: Any) -> Mixed:

@@ -38,6 +38,7 @@ def test_a_normal_with_a_uniform_spread():
     assert_sharp(moment.run(n=2**18, seed=1), 3.75, 0.01)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("limit", "truth"), [(1, 0.684164959), (100, 0.016309601), (1e6, 3.981092e-6)]
 )
@@ -70,6 +71,7 @@ def test_the_same_defaults_under_a_student_copula():
     assert_sharp((Sample(names) >> lost >> Importance()).run(n=2**16, seed=1), truth, 0.05)
 
 
+@pytest.mark.sweep
 def test_five_high_uniforms():
     def given_the_factor(z):
         return stats.norm.pdf(z) * special.ndtr(z - special.ndtri(0.99) * 2**0.5) ** 5

@@ -170,6 +170,7 @@ def test_bind():
         pipeline.bind(top=2, r=2).run(n=100)
 
 
+@pytest.mark.sweep
 def test_exact_means():
     inputs = {"h": H, "x": lambda h: Normal(0, h)}
     assert expectation(lambda h, x: h * x**2, inputs).expr == sympy.Rational(15, 4)

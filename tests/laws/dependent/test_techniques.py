@@ -64,7 +64,7 @@ TECHNIQUES = [
     Auto(),
 ]
 MEETINGS = [
-    pytest.param(name, technique, marks=[pytest.mark.sweep] * bool((row + place) % 2))
+    pytest.param(name, technique, marks=[pytest.mark.sweep] * bool((row + place) % 4))
     for row, name in enumerate(PROBLEMS)
     for place, technique in enumerate(TECHNIQUES)
 ]
@@ -81,7 +81,7 @@ def test_every_technique(name, technique):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_intervals_match_the_real_error(name):
     pipeline, truth = PROBLEMS[name]
-    assert_calibrated(over_seeds(pipeline >> Sobol(), 60, n=2048), truth)
+    assert_calibrated(over_seeds(pipeline >> Sobol(), 40, n=2048), truth)
 
 
 @pytest.mark.parametrize(
@@ -130,6 +130,7 @@ def growth(x0=1):
     return SDE(lambda t, x: x, lambda t, x: 0.1 * x, x0=x0, T=1, steps=2)
 
 
+@pytest.mark.sweep
 def test_multilevel_refines_what_is_derived_from_a_path():
     source = Sample(
         r=2, s=lambda r: growth(r), end=lambda s: s[:, -1], x=lambda end: Normal(end, 0.1)

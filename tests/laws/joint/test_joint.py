@@ -123,6 +123,11 @@ def test_no_other_mean_takes_the_marginals_for_independent(function):
         expectation(function, VECTOR)
 
 
+def test_quadrature_is_not_tried_on_a_wide_copula():
+    with pytest.raises(MeanError, match="cannot cover its 3 dimensions"):
+        expectation(lambda a, b: a * b, Joint(StudentCopula(0.5, 4), a=Gamma(2), b=Normal()))
+
+
 def test_a_gaussian_copula_of_normals_has_exact_products():
     assert expectation(lambda a, b: a * b, PAIR).value == pytest.approx(0.5)
 
