@@ -3,8 +3,9 @@
 Run `python -m tests.benchmarks.overheads OTHER_TREE [short|long|threads] [WORD ...]`, where the
 words pick pipelines by name. Short runs have n = 10,000 and show fixed costs; long ones show the
 numpy back end's blocks. Both are timed on one thread, in processor seconds. `threads` times the
-long ones on two threads, by the clock. Each tree has a process of its own, and they take turns.
-Times are medians of warm runs, and a ratio is the median over the turns. This needs fork.
+long ones at four times their n on two threads, by the clock. Each tree has a process of its own,
+and they take turns. Times are medians of warm runs, and a ratio is the median over the turns. This
+needs a system with fork.
 """
 
 import inspect
@@ -20,7 +21,7 @@ import numpy as np
 SHORT = 10_000
 LONG = {"four-stage call": 2**23, "Asian call": 2**18, "Asian call, Sobol": 2**17, "SDE": 2**17}
 LONG |= {"Heston": 2**17, "given proposal": 2**21, "strata": 2**23}
-REPEATS = {"short": 11, "long": 7, "threads": 7}
+REPEATS = {"short": 11, "long": 7, "threads": 5}
 
 
 def terminal(z):
@@ -119,7 +120,8 @@ def main(other, length="short", *words):
         for name, n in (dict.fromkeys(names, SHORT) if length == "short" else LONG).items():
             if words and not any(word in name for word in words):
                 continue
-            seeds, workers = range(1 + REPEATS[length]), 2 if length == "threads" else 1
+            seeds = range(1 + REPEATS[length])
+            n, workers = (4 * n, 2) if length == "threads" else (n, 1)
             times = [[seconds(line, name, n, seed, workers) for line in lines] for seed in seeds]
             this, that = 1e3 * np.median(times[1:], axis=0)
             ratio = np.median([ours / theirs for ours, theirs in times[1:]])
