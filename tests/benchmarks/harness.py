@@ -6,15 +6,15 @@ import sys
 import time
 
 
-def interleaved(contestants, rounds=7, warm=True):
+def interleaved(contestants, rounds=7, warm=True, clock=time.perf_counter):
     """Median seconds for each named callable. They take turns, so that drift hits all alike."""
     times = {name: [] for name in contestants}
     for turn in range(rounds + warm):
         for name, contestant in contestants.items():
-            began = time.perf_counter()
+            began = clock()
             contestant()
             if turn or not warm:
-                times[name].append(time.perf_counter() - began)
+                times[name].append(clock() - began)
     return {name: statistics.median(each) for name, each in times.items()}
 
 

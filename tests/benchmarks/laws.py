@@ -1,4 +1,4 @@
-"""Quantile routes and samplers, beside scipy's and numpy's, on one thread."""
+"""Quantile routes and samplers, beside scipy's and numpy's, in one thread's processor time."""
 
 import time
 
@@ -26,9 +26,9 @@ def quantiles():
         (Poisson(20), stats.poisson(20)),
         (Binomial(100, 0.3), stats.binom(100, 0.3)),
     ]:
-        began = time.perf_counter()
+        began = time.thread_time()
         law.transform(uniforms)
-        first = time.perf_counter() - began
+        first = time.thread_time() - began
         if law.discrete:
             peer = sampling.DiscreteGuideTable(frozen.pmf(np.arange(101)))
         else:
@@ -39,7 +39,8 @@ def quantiles():
                 "ours": lambda law=law: law.transform(uniforms),
                 "ppf": lambda frozen=frozen, few=few: frozen.ppf(few),
                 "peer": lambda peer=peer: peer.ppf(uniforms),
-            }
+            },
+            clock=time.thread_time,
         )
         errors = [
             "" if law.discrete else f"{abs(frozen.cdf(route(np.array([FAR])))[0] / FAR - 1):.0e}"
@@ -62,7 +63,8 @@ def samplers():
         (weighted, lambda: rng.choice(36, N, p=p)),
         (poisson, lambda: rng.poisson(20, N)),
     ]:
-        seconds = interleaved({"ours": lambda law=law: law.sample(rng, N), "numpy": peer})
+        contestants = {"ours": lambda law=law: law.sample(rng, N), "numpy": peer}
+        seconds = interleaved(contestants, clock=time.thread_time)
         ratio = seconds["numpy"] / seconds["ours"]
         print(f"{repr(law)[:50]}: {seconds['ours'] / N * 1e9:.0f} ns a draw; numpy {ratio:.1f}×")
 
