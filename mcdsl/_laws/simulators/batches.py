@@ -1,13 +1,16 @@
-"""Whether the outcomes of an `f(rng, n)` that cannot be traced have a law that is free of n.
+"""Checks on an `f(rng, n)` that cannot be traced.
 
-Its interval is right whatever this finds, since only whole calls are taken to be independent. But
-the mean of a function that normalises its batch would depend on how the run cuts up its work.
+A run takes only whole calls to be independent. Two dangers remain: a law that depends on n, as
+where a batch is normalised, and a rare draw that a whole batch shares, which few calls would miss.
 """
 
+import collections
 import contextlib
 import functools
+import itertools
 import math
 import sys
+import traceback
 from typing import Any
 
 import numpy as np
@@ -16,7 +19,6 @@ from numpy.random import Generator
 from mcdsl._errors import FunctionError
 from mcdsl._graph.tracing.frames import author
 from mcdsl._laws.probes import fixed_rng
-from mcdsl._laws.simulators.methods import METHODS
 from mcdsl._laws.simulators.outcomes import SEEDS, Outcomes
 from mcdsl._laws.simulators.simulator import Simulator
 from mcdsl._types import Array
@@ -24,6 +26,8 @@ from mcdsl._types import Array
 _ALONE, _TOGETHER = 128, 512
 _FALSE_ALARM = 1e-9
 _LENGTHS = (101, 103)
+# Eight times the outcomes take about eight times the draws, unless they share them.
+_SHORT, _LONG, _LEAST_GROWTH = 64, 512, 3
 
 
 def dependent_outcomes(label: str, cause: str) -> FunctionError:
@@ -43,13 +47,26 @@ def require_free_of_n(law: Outcomes) -> None:
             cause = "it combines them with a sum or a mean over the whole batch"
             raise dependent_outcomes(simulator.label, cause)
     alone = law.transform(fixed_rng(1).random((_ALONE, *SEEDS.shape))).reshape(_ALONE, -1)
-    together = law.sample(fixed_rng(2), _TOGETHER).reshape(_TOGETHER, -1)
+    batched = Outcomes(simulator, law.form, in_batches=True)
+    together = batched.sample(fixed_rng(2), _TOGETHER).reshape(_TOGETHER, -1)
     # The Kolmogorov–Smirnov bound, over all outputs.
     spread = (1 / _ALONE + 1 / _TOGETHER) / 2
     limit = math.sqrt(spread * math.log(2 * alone.shape[1] / _FALSE_ALARM))
     if any(_distance(*pair) > limit for pair in zip(alone.T, together.T, strict=True)):
         cause = f"they have another law in a batch of {_TOGETHER} than one at a time"
         raise dependent_outcomes(simulator.label, cause)
+
+
+def shares_draws(simulator: Simulator) -> bool:
+    """Whether some call on the generator draws hardly more for a far longer batch."""
+    short, long = (_Counting(fixed_rng(n).bit_generator) for n in (_SHORT, _LONG))
+    simulator.batch(short, _SHORT)
+    simulator.batch(long, _LONG)
+    return any(
+        max(sizes) == max(more) and sum(more) < _LEAST_GROWTH * sum(sizes)
+        for place, sizes in short.sizes.items()
+        if (more := long.sizes.get(place))
+    )
 
 
 def _distance(*samples: Array) -> float:
@@ -118,5 +135,22 @@ class _Marking(Generator):
         return _marked(getattr(Generator, name)(self, *args, **options), self.found)
 
 
-for _name in (*(method.name for method in METHODS), "multivariate_normal", "choice"):
-    setattr(_Marking, _name, functools.partialmethod(_Marking._draw, _name))
+class _Counting(Generator):
+    @functools.cached_property
+    def sizes(self) -> dict[Any, list[int]]:
+        """Those of its results, for each chain of calls that leads to it."""
+        return collections.defaultdict(list)
+
+    def _draw(self, name: str, *args: Any, **options: Any) -> Any:
+        result = getattr(Generator, name)(self, *args, **options)
+        frames = (frame for frame, _ in traceback.walk_stack(sys._getframe(1)))
+        within = itertools.takewhile(lambda e: e.f_code is not Simulator.call.__code__, frames)
+        if size := getattr(result, "size", 1):
+            self.sizes[tuple((each.f_code, each.f_lasti) for each in within)].append(size)
+        return result
+
+
+for _name in dir(Generator):
+    if _name[0] != "_" and _name not in ("bit_generator", "spawn", "shuffle"):
+        setattr(_Marking, _name, functools.partialmethod(_Marking._draw, _name))
+        setattr(_Counting, _name, functools.partialmethod(_Counting._draw, _name))

@@ -44,10 +44,16 @@ class Outcomes(Law):
     """A draw is all the outputs of one outcome, end to end.
 
     Its noise is the leading draws and then the seed of the outcome's stream.
+
+    Attributes:
+        in_batches: whether one call may give many draws.
+        reason: why the simulator was not traced.
     """
 
     simulator: Simulator
     form: Form
+    in_batches: bool = False
+    reason: str = ""
 
     def __repr__(self) -> str:
         return self.simulator.label
@@ -66,7 +72,7 @@ class Outcomes(Law):
 
     @property
     def has_sampler(self) -> bool:
-        return self.simulator.count is not None
+        return self.in_batches
 
     def transform(self, noise: Any) -> Any:
         if isinstance(noise, Traced):
@@ -74,7 +80,7 @@ class Outcomes(Law):
         return self._joined(self.simulator.one_by_one(generators(noise)))
 
     def sample(self, rng: Generator, n: int) -> Array:
-        if self.simulator.count is None:
+        if not self.in_batches:
             return np.asarray(self.transform(rng.random((n, SEED_DRAWS))))
         return self._joined(self.simulator.batch(rng, n))
 
@@ -83,7 +89,7 @@ class Outcomes(Law):
         simulator = self.simulator
         op = Op(
             "opaque",
-            self.transform,
+            _Transform(self, simulator.label, self.reason),
             "fresh",
             (_COST_OF_A_BATCH_OF_ONE if simulator.count else _COST_OF_ONE) / noise.size,
             identity=(function_identity(simulator.function), repr(simulator.values)),
@@ -115,6 +121,18 @@ class Outcomes(Law):
         if len(parts) == 1:
             return parts[0].astype(float)
         return np.hstack([part.reshape(len(part), -1) for part in parts], dtype=float)
+
+
+@frozen(eq=False)
+class _Transform:
+    """An opaque node's function, with what `source()` says of it."""
+
+    law: Outcomes
+    label: str
+    reason: str
+
+    def __call__(self, noise: Array) -> Any:
+        return self.law.transform(noise)
 
 
 def part_of(vector: Node, start: int, shape: Shape) -> Node:

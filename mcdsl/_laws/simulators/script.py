@@ -14,7 +14,7 @@ from attrs import define, evolve, field, frozen
 from scipy import special
 
 from mcdsl._graph.node import Node, leaf, rewrite, substitute
-from mcdsl._graph.ops import full
+from mcdsl._graph.ops import full, make
 from mcdsl._graph.parameters import as_number
 from mcdsl._graph.tracing.agreement import agree
 from mcdsl._graph.tracing.leftovers import retiring
@@ -30,7 +30,7 @@ from mcdsl._graph.tracing.state import (
     outside_any_trace,
 )
 from mcdsl._graph.tracing.traced import trace
-from mcdsl._graph.written import TracedCall
+from mcdsl._graph.written import TracedCall, error_modes
 from mcdsl._laws.base import Law
 from mcdsl._laws.inputs import Inputs
 from mcdsl._laws.probes import fixed_rng
@@ -252,7 +252,9 @@ def _confirmed(simulator: Simulator, function: Any) -> Script:
 
     def twins() -> list[Node]:
         nodes = opaque_nodes(call, simulator.label, draws, names, own)
-        return rewrite(nodes, priced) if call.looped else nodes
+        nodes = rewrite(nodes, priced) if call.looped else nodes
+        # Under an errstate they take the graph's place. In an audit a cast could hide a gap.
+        return list(map(_typed_like, claim.nodes, nodes)) if error_modes() else nodes
 
     def priced(node: Node) -> Node:
         if not node.is_opaque:
@@ -262,6 +264,10 @@ def _confirmed(simulator: Simulator, function: Any) -> Script:
 
     claim = TracedCall(simulator.function, simulator.label, tuple(nodes), twins)
     return Script(inputs, names, claim)
+
+
+def _typed_like(model: Node, node: Node) -> Node:
+    return node if node.dtype == model.dtype else make("astype", node, dtype=model.dtype.name)
 
 
 def _inputs(requests: Sequence[Request]) -> tuple[Inputs, list[Node]]:

@@ -12,10 +12,10 @@ from mcdsl._graph.tracing.agreement import agree
 from mcdsl._graph.tracing.capture import Values
 from mcdsl._graph.tracing.parameters import Parameters
 from mcdsl._graph.tracing.state import MixesDrawsError, UntraceableError, outside_any_trace
-from mcdsl._graph.written import error_modes, may_trace, record
+from mcdsl._graph.written import may_trace, record
 from mcdsl._laws.inputs import Inputs
 from mcdsl._laws.probes import fixed_rng
-from mcdsl._laws.simulators.batches import dependent_outcomes, require_free_of_n
+from mcdsl._laws.simulators.batches import dependent_outcomes, require_free_of_n, shares_draws
 from mcdsl._laws.simulators.outcomes import SEEDS, Form, Outcomes
 from mcdsl._laws.simulators.own_randomness import strays
 from mcdsl._laws.simulators.script import script_of
@@ -68,15 +68,15 @@ class Simulate(Source):
         simulator, form = self._checked()
         label, notes = simulator.label, _default_taken_for_n(simulator, form)
         try:
-            if not may_trace(simulator.function) or error_modes():
+            if not may_trace(simulator.function):
                 raise UntraceableError("its trace is not to be used")
             script = script_of(simulator)
         except MixesDrawsError as reason:
             raise dependent_outcomes(label, reason.sentence) from None
         except UntraceableError as reason:
             law = Outcomes(simulator.with_numbers(), form)
-            if simulator.count:
-                context.remember("free of n", lambda: require_free_of_n(law))
+            in_batches = context.remember("in batches", lambda: _in_batches(law))
+            law = Outcomes(law.simulator, form, in_batches, reason.sentence)
             inputs = Inputs.of([law], ["outcome"])
             names, nodes = form.names, law.outputs(inputs.draw.nodes[0])
             step = f"Let Y be the outcome of {spell(self.f)}. It is called as it is, because "
@@ -108,21 +108,21 @@ class Simulate(Source):
                 f"The base noise is each outcome's first {LEADING_DRAWS} random numbers, and the "
                 "seed of a stream for the rest."
             )
-        if law.simulator.count and (points := WholeCalls.within(plan, context.budget)):
+        if law.in_batches and (points := WholeCalls.within(plan, context.budget)):
             return plan.changed(
                 f"Share the calls among {points.count} replicates. The independent unit is a "
                 "replicate's mean, so the outcomes of one call need not be independent.",
                 points=points,
             )
         step = "Give each outcome a stream of its own."
+        if law.simulator.count and not law.in_batches:
+            step += " It is called for one at a time, since those of a batch would share draws."
         return plan.changed(step, sampling=_from_seeds(plan.sampling, law))
 
     @np.errstate(all="ignore")
     def look(self, n: int, rng: np.random.Generator) -> tuple[Sequence[str] | None, list[Array]]:
         simulator, form = self._checked()
-        if simulator.count:
-            require_free_of_n(Outcomes(simulator, form))
-        return _outcomes(simulator, rng, n)
+        return _outcomes(simulator, rng, n, _in_batches(Outcomes(simulator, form)))
 
     def _checked(self) -> tuple[Simulator, Form]:
         label, found = repr(self), strays(self.f)
@@ -144,8 +144,17 @@ class Simulate(Source):
         return simulator, Form.of((names, first))
 
 
-def _outcomes(simulator: Simulator, rng: np.random.Generator, n: int) -> Outputs:
-    if simulator.count:
+def _in_batches(law: Outcomes) -> bool:
+    if law.simulator.count is None:
+        return False
+    require_free_of_n(law)
+    return not shares_draws(law.simulator)
+
+
+def _outcomes(
+    simulator: Simulator, rng: np.random.Generator, n: int, in_batches: bool = True
+) -> Outputs:
+    if simulator.count and in_batches:
         return simulator.batch(rng, n)
     return simulator.one_by_one(generators(rng.random((n, *SEEDS.shape))))
 

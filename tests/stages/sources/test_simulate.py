@@ -131,11 +131,36 @@ def test_intervals_are_calibrated_where_the_number_varies(function, truth, techn
 
 
 @pytest.mark.sweep
-def test_a_shared_draw_too_small_to_be_noticed_still_gets_a_right_interval():
-    def shared(rng, n):
-        return rng.normal(size=n) + 0.1 * rng.normal()
+def test_dependence_within_a_call_that_no_check_notices_still_gets_a_right_interval():
+    def repeated(rng, n):
+        return np.repeat(rng.normal(size=(n + 3) // 4), 4)[:n]
 
-    assert_calibrated(over_seeds(Simulate(shared), 60, n=50_000, workers=1), 0.0)
+    assert_calibrated(over_seeds(Simulate(repeated), 100, n=10_000, workers=1), 0.0)
+
+
+def test_a_rare_shock_that_a_whole_batch_shares_is_not_missed():
+    def shocked(rng, n):
+        return rng.normal(size=n) + 500 * (rng.random() < 0.002)
+
+    assert "one at a time" in Simulate(shocked).explain()
+    assert "50 replicates" in Simulate(many_claims).explain()
+    with doubts_allowed():
+        estimate = Simulate(shocked).run(n=20_000, seed=1)
+    assert_agrees(estimate, 1.0)
+    assert estimate.stderr < 0.3
+
+
+def test_an_errstate_changes_no_draw_and_is_obeyed():
+    below = Simulate(lambda rng: rng.normal() > 0) >> Map(lambda above: ~above)
+    expected = below.run(n=500, seed=1).value
+    with np.errstate(all="raise"):
+        assert below.run(n=500, seed=1).value == expected
+        with pytest.raises(FloatingPointError):
+            Simulate(lambda rng: np.sqrt(rng.normal(2.5)) > 1).run(n=5000, seed=1)
+
+
+def test_the_source_says_why_it_is_called_as_it_is():
+    assert "because it draws a random number of values" in Simulate(claims).source()
 
 
 def test_auto_finds_an_exact_mean_in_a_script():
