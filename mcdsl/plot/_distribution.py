@@ -17,7 +17,7 @@ from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
 from mcdsl._run.inspection import planned
 from mcdsl._stages.targets.distribution.aims import table_of
-from mcdsl._stages.targets.distribution.stages import DistributionTarget, Quantile
+from mcdsl._stages.targets.distribution.stages import Quantile, levels_of
 from mcdsl._types import Array
 from mcdsl._values import spell, value_class
 from mcdsl.plot._axes import LEGEND_STYLE, axes, literal, output_place, require_matplotlib
@@ -73,12 +73,6 @@ def distribution(
     ax.legend(title=", ".join(doubts) or None, loc="lower right", **LEGEND_STYLE)
     ax.set(xlabel=literal(labels[place] or "output"), ylabel="probability of no more than this")
     return ax
-
-
-def levels_of(stages: Sequence[Stage]) -> list[float]:
-    """Those of the quantiles and shortfalls that the stages ask for, in rising order."""
-    asked = [q for each in stages if isinstance(each, DistributionTarget) for q in each.questions()]
-    return sorted({p for q in asked if q.asked.is_ranked for p in q.numbers.ravel().tolist()})
 
 
 @value_class

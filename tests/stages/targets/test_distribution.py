@@ -20,8 +20,10 @@ from mcdsl import (
     Describe,
     Exponential,
     FunctionError,
+    GaussianCopula,
     Importance,
     IntegrateOut,
+    Joint,
     LogNormal,
     Map,
     Model,
@@ -34,6 +36,7 @@ from mcdsl import (
     Quantile,
     Sample,
     Shortfall,
+    Simulate,
     Sobol,
     Std,
     Stratify,
@@ -228,6 +231,22 @@ def test_a_costly_model_is_called_within_n(technique):
     pipeline = NORMAL >> Model(lambda z: calls.append(z) or 1e9 + z) >> Quantile(0.9) >> Std()
     assert_agrees(run(pipeline >> technique, 600), [1e9 + stats.norm.ppf(0.9), 1])
     assert len(calls) <= 600
+
+
+def test_auto_aims_a_costly_model_at_a_far_level():
+    estimate = run(NORMAL >> Model(lambda z: z) >> Quantile(0.999) >> Auto(), 600)
+    assert (estimate.plan, estimate.n) == ("Importance()", 600)
+    assert_agrees(estimate, stats.norm.ppf(0.999))
+
+
+def test_dependent_inputs():
+    pair = Sample(Joint(GaussianCopula(0.5), a=Normal(), b=Normal())) >> Map(lambda a, b: a + b)
+    assert_agrees(run(pair >> Quantile(1e-6) >> Importance()), 3**0.5 * stats.norm.ppf(1e-6))
+
+
+def test_a_simulator():
+    pipeline = Simulate(lambda rng, n: rng.normal(size=n) + rng.normal(size=n)) >> Quantile(0.9)
+    assert_agrees(run(pipeline >> Sobol()), 2**0.5 * stats.norm.ppf(0.9))
 
 
 def test_a_level_can_be_bound():

@@ -70,6 +70,12 @@ class DistributionTarget(Stage):
         return numbers
 
 
+def levels_of(stages: Sequence[Stage]) -> list[float]:
+    """Those of the quantiles and shortfalls that the stages ask for, in rising order."""
+    asked = [q for each in stages if isinstance(each, DistributionTarget) for q in each.questions()]
+    return sorted({p for q in asked if q.asked.is_ranked for p in q.numbers.ravel().tolist()})
+
+
 @value_class
 class Quantile(DistributionTarget):
     """Changes the target to each output's p-quantile, inf{x: P(Y ≤ x) ≥ p}.

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from attrs import evolve
 
 from mcdsl._exact import has_no_mean
 from mcdsl._graph.node import Node, leaves
@@ -14,6 +15,7 @@ from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
 from mcdsl._plan.planning import make_plan
 from mcdsl._stages.targets.delta import Delta
+from mcdsl._stages.targets.distribution.stages import Quantile, Shortfall, levels_of
 from mcdsl._stages.techniques.auto import controls
 from mcdsl._stages.techniques.importance.stage import Importance
 from mcdsl._stages.techniques.points.latin_hypercube import LatinHypercube
@@ -22,6 +24,7 @@ from mcdsl._types import Json
 _FEWEST_REPLICATES, _REPLICATES_FOR_EACH_CONTROL = 10, 2
 _FEWEST_UNITS = 30
 _MOST_CONTROLS = 200
+_FAR_LEVEL, _LEFT_BY_A_CLIMB = 0.02, 0.8
 
 
 def planned_for_model(stages: Sequence[Stage], target: Plan, context: Context) -> Plan | None:
@@ -44,7 +47,7 @@ def _choice(stages: Sequence[Stage], target: Plan, context: Context) -> Json:
     if not laws or phases & {Phase.PROPOSAL, Phase.POINTS}:
         return choice
     is_mean = all(isinstance(each, Delta) for each in stages if each.phase == Phase.TARGET)
-    if is_mean and _learns(stages, target, context):
+    if _learns(stages, target, context) if is_mean else _aims_far(stages, target, context):
         return {**choice, "learns": True}
     evaluations = make_plan(stages, context).sampling.evaluations
     if (units := context.left // evaluations) < _FEWEST_UNITS:
@@ -69,6 +72,21 @@ def _learns(stages: Sequence[Stage], target: Plan, context: Context) -> bool:
     if not has_event or obstacle(target, None, context.left):
         return False
     return NO_GUIDE not in make_plan([*stages, Importance()], context).steps
+
+
+def _aims_far(stages: Sequence[Stage], target: Plan, context: Context) -> bool:
+    """Whether all the targets are levels that few plain draws would pass."""
+    from mcdsl._stages.techniques.importance.surrogate.proposal import obstacle
+
+    targets = [s for s in stages if s.phase == Phase.TARGET and not isinstance(s, Delta)]
+    if not all(isinstance(each, Quantile | Shortfall) for each in targets):
+        return False
+    if max(min(p, 1 - p) for p in levels_of(targets)) > _FAR_LEVEL:
+        return False
+    # The aims will be comparisons, at places that only a pilot can find.
+    aims = tuple(build(lambda y: y > 0, node) for node in target.integrand.nodes)
+    aimed = target.changed(integrand=evolve(target.integrand, nodes=aims))
+    return not obstacle(aimed, None, int(_LEFT_BY_A_CLIMB * context.left))
 
 
 def _linear(target: Plan) -> list[Node]:
