@@ -72,7 +72,13 @@ def pooled_notes(history: History) -> list[Note]:
     parts = history.parts
     if len(parts) == 1:
         return [*parts[0].notes, *history.notes]
-    notes = list({note.code: note for part in parts for note in part.notes}.values())
+    # Each part counts failed calls of its own.
+    by_kind = {
+        note if note.code == "failed-calls" else note.code: note
+        for part in parts
+        for note in part.notes
+    }
+    notes = list(by_kind.values())
     notes += history.notes
     units = sum(part.summary.units for part in parts)
     if history.curved and _UNITS_FOR_EACH_PART * len(parts) ** 2 > units:

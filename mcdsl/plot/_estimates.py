@@ -11,6 +11,7 @@ from mcdsl._errors import ArgumentError, McdslError, ReliabilityWarning
 from mcdsl._estimate.display.html import ratio_text
 from mcdsl._estimate.estimate import Estimate
 from mcdsl._pipeline.pipeline import Composable
+from mcdsl._run.calls.course import model_of
 from mcdsl._values import real_number, spell
 from mcdsl.plot._axes import (
     LEGEND_STYLE,
@@ -74,6 +75,12 @@ def convergence(
 def _ladder(given: Any, n: float | None, seed: int | None, output: Any) -> list[Estimate]:
     """Runs at budgets that rise to the last one's."""
     given = getattr(given, "estimate", given)
+    pipeline = getattr(given, "pipeline", given)
+    if isinstance(pipeline, Composable) and (model := model_of(pipeline.stages)):
+        raise ArgumentError(
+            f"plot.convergence makes a run for each point, and n caps the calls of {model!r}. "
+            "Draw finished runs with plot.comparison."
+        )
     if isinstance(given, Composable):
         last = given.run(n, seed=seed)
     elif not isinstance(given, Estimate):

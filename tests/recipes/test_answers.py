@@ -181,6 +181,16 @@ def calibrated_mass():
     return [1.234, math.sqrt((mass * (width**2 + (centre - 1.234) ** 2)).sum()), *quantiles]
 
 
+def pipe_probability():
+    """For a given head, Colebrook's equation gives the flow with no solver."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    bore, roughness = 0.2 + 0.003 * nodes[:, None], 2e-4 * np.exp(0.4 * nodes)
+    shear = np.sqrt(2 * 9.81 * bore * 75 / 2000)
+    speed = -2 * shear * np.log10(roughness / (3.7 * bore) + 2.51e-6 / (bore * shear))
+    above = stats.lognorm(0.1, scale=0.05).sf(speed * math.pi * bore**2 / 4)
+    return above @ weights @ weights / (2 * math.pi)
+
+
 def moments(law):
     return [law.moment(1), law.moment(2)]
 
@@ -218,6 +228,7 @@ ANSWERS = {
     "lottery": lottery_mean,
     "mass_calibration": calibrated_mass,
     "pi_quarter_circle": lambda: math.pi,
+    "pipe_flow": pipe_probability,
     "plant_failure": plant_probability,
     "poisson_delta": lambda: 2.0,
     "queue_overtime": queue_overtime,
@@ -230,7 +241,7 @@ ANSWERS = {
     "value_at_risk": portfolio_risk,
     "variance_estimators": lambda: [5 / 6, 1.0, 1.0],
 }
-NO_HITS = {("plant_failure", "plain"), ("structural_reliability", "plain")}
+NO_HITS = {("pipe_flow", "plain"), ("plant_failure", "plain"), ("structural_reliability", "plain")}
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -12,6 +12,7 @@ from mcdsl._cli.recipes.errors import UsageError
 from mcdsl._cli.recipes.loading import LONE_NAME
 from mcdsl._cli.recipes.results import Result
 from mcdsl._errors import import_extra
+from mcdsl._run.calls.course import model_of
 from mcdsl._stages.model.stage import Model
 from mcdsl.plot._axes import literal
 from mcdsl.plot._indices import MOST_GROUPS, outputs_and_groups
@@ -104,7 +105,9 @@ def _draw_indices(figure: Any, results: Sequence[Result]) -> float:
 def _draw_means(figure: Any, results: Sequence[Result]) -> float:
     """The convergence of a lone estimate, or else a panel of intervals for each target."""
     first = results[0]
-    if len(results) == 1 and len(first.labels) == 1:
+    pipeline = first.estimate.pipeline
+    is_costly = pipeline is not None and model_of(pipeline.stages) is not None
+    if len(results) == 1 and len(first.labels) == 1 and not is_costly:
         plot.convergence(first.estimate, expected=_known(first, 0), ax=figure.subplots())
         return 3.6
     panels = [

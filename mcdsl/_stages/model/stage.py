@@ -4,9 +4,12 @@ import inspect
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
-from attrs import field
+import numpy as np
+from attrs import evolve, field
 
 from mcdsl._errors import ArgumentError, PipelineError, suggest
+from mcdsl._estimate.reading import Reading
+from mcdsl._estimate.readout.subject import Observed, Subject
 from mcdsl._graph.costly import model_in
 from mcdsl._graph.node import Node, Op
 from mcdsl._graph.ops import OPS, make
@@ -32,6 +35,7 @@ _POLICIES = ("raise", "skip")
 _DEFAULT_CALLS, _CALLS_TO_PLAN_FOR = 100, 500
 _LONG_BLOCK = 4096
 _NANOSECONDS = 1e6
+_SMALLEST_TO_SQUARE = 1e-140
 
 
 @value_class
@@ -135,7 +139,7 @@ class Model(Stage, CostlyStage):
             step,
             integrand=_outputs(function, args, plan.integrand, _block(context.stages)),
             label=label,
-            checks=(*plan.checks, function.failures.noted),
+            checks=(*plan.checks, function.failures.noted, _with_tiny_values),
         )
 
     def tune(self, plan: Plan, context: Context) -> Plan:
@@ -207,3 +211,11 @@ def _outputs(function: Gated, args: Sequence[Node], given: Values, block: int) -
         given.notes,
         given.unread,
     )
+
+
+def _with_tiny_values(subject: Subject, observed: Observed, reading: Reading) -> Reading:
+    """No probe shows a model's scale. Where squares underflow, the range bounds the error."""
+    summary = reading.summary
+    spread = summary.high - summary.low
+    bound = np.where(spread < _SMALLEST_TO_SQUARE, spread / np.sqrt(summary.units), 0)
+    return evolve(reading, summary=evolve(summary, stderr=np.fmax(summary.stderr, bound)))

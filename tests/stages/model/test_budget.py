@@ -104,6 +104,10 @@ def test_the_call_that_shows_the_outputs_is_a_draw_too(function, after, truth):
     assert_agrees(estimate, np.array(truth))
 
 
+def test_values_too_small_to_square_keep_their_error():
+    assert_agrees((SOURCE >> Model(lambda x: 1e-200 * x)).run(n=100, seed=1), 5e-200)
+
+
 def test_an_event_that_never_happens_gets_the_binomial_bound():
     estimate = (Sample(Normal()) >> Model(lambda z: z > 9)).run(n=50, seed=1)
     assert estimate.ci(side="upper")[1] == pytest.approx(1 - 0.05 ** (1 / 50))
@@ -191,6 +195,14 @@ def test_what_would_need_more_calls_is_refused_before_any(pipeline, reason):
     model = watched(square)
     with pytest.raises(PipelineError, match=reason):
         pipeline(Model(model)).run(n=5000, seed=1)
+    assert not model.calls
+
+
+@pytest.mark.parametrize("name", ["convergence", "histogram"])
+def test_plots_that_would_call_it_are_refused(name):
+    pytest.importorskip("matplotlib")
+    with pytest.raises(mcdsl.McdslError, match="Model"):
+        getattr(mcdsl.plot, name)(SOURCE >> Model(model := watched(square)))
     assert not model.calls
 
 

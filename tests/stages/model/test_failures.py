@@ -21,6 +21,7 @@ from mcdsl import (
     ReliabilityWarning,
     Sample,
     load,
+    merge,
 )
 from tests.stages.model.support import assert_within, watched
 from tests.support import assert_agrees, assert_calibrated, codes, doubts_allowed, over_seeds
@@ -149,6 +150,11 @@ def test_failures_are_counted_across_a_resumed_run():
     pipeline = SOURCE >> Model(raises, on_failure=0)
     resumed = pipeline.run(n=200, resume=pipeline.run(n=70, seed=1))
     assert message(resumed) == message(pipeline.run(n=200, seed=1))
+
+
+def test_a_merged_run_shows_the_failures_of_each_part():
+    parts = over_seeds(SOURCE >> Model(raises, on_failure=0), 2, n=100)
+    assert {*map(message, parts)} <= {note.message for note in merge(*parts).warnings}
 
 
 def test_a_model_that_always_fails():

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from attrs import frozen
 
 from mcdsl._stages.techniques.importance.surrogate.belief import FARTHEST, Belief, belief_of, radius
 from mcdsl._stages.techniques.importance.surrogate.kriging import Kriging, squared_distances
@@ -18,6 +19,25 @@ _CHAINS, _LAST_CHAINS = 500, 2000
 _CANDIDATES = 250
 _LOG_OF_COMMON = np.log(0.4)
 _FEWEST_VALUES = 3
+_MOST_UNSURE, _LOG_OF_A_SURPRISE = 0.6, np.log(0.01)
+
+
+@frozen(eq=False)
+class Learned:
+    """What the pilots found.
+
+    Attributes:
+        events: for each that is rare, its surrogate and where that puts it.
+        was_surprised: whether a late call fell in an event where its surrogate ruled that out.
+    """
+
+    events: list[tuple[Kriging, Belief]]
+    was_surprised: bool
+
+    @property
+    def is_complete(self) -> bool:
+        is_unsure = any(belief.unsure.sum() > _MOST_UNSURE for _, belief in self.events)
+        return not (is_unsure or self.was_surprised)
 
 
 def fewest_calls(dimensions: int) -> int:
@@ -31,8 +51,8 @@ def learned(
     calls: int,
     rng: np.random.Generator,
     is_late: Callable[[], bool],
-) -> list[tuple[Kriging, Belief] | None]:
-    """For each event its surrogate and where that puts it, or None if the law serves as well.
+) -> Learned:
+    """Fit a surrogate for each event, within so many calls.
 
     Calls come in a few rounds, so that workers can share them. Some go where the surrogates are
     unsure of the sign. The rest scout a sphere beyond the event, for parts that nothing hints at.
@@ -42,6 +62,7 @@ def learned(
     points = _scouts(np.zeros((0, dimensions)), radius(distances, dimensions), rng)
     table = margins_at(points)
     surrogates: list[Kriging | None] = [None] * table.shape[1]
+    was_surprised = False
     for rounds_left in range(_ROUNDS, -1, -1):
         is_last = len(points) >= calls or is_late()
         surrogates = [
@@ -54,8 +75,15 @@ def learned(
         if is_last or (not rare and all(surrogates)):
             break
         batch = _batch(rare, points, -((len(points) - calls) // rounds_left), rng)
-        points, table = np.vstack([points, batch]), np.vstack([table, margins_at(batch)])
-    return found
+        seen = margins_at(batch)
+        if rounds_left <= _ROUNDS // 2:
+            was_surprised |= any(
+                ((values < 0) & (surrogate.log_chance(batch) < _LOG_OF_A_SURPRISE)).any()
+                for surrogate, values in zip(surrogates, seen.T, strict=True)
+                if surrogate
+            )
+        points, table = np.vstack([points, batch]), np.vstack([table, seen])
+    return Learned(rare, was_surprised)
 
 
 def _refitted(

@@ -24,7 +24,6 @@ from mcdsl._types import Array, Json
 
 _PILOT_SHARE, _LARGEST_PILOT_SHARE = 0.5, 0.6
 _PILOT_CALLS, _PILOT_CALLS_FOR_EACH_INPUT, _MOST_PILOT_CALLS = 140, 30, 400
-_UNSURE_SHARE_IN_DOUBT = 0.6
 _NANOSECONDS_FOR_A_VALUE = 1e3
 _STEP = (
     f"For each draw it picks one of {CANDIDATES} cheap candidates. Call the model there, and "
@@ -76,15 +75,16 @@ def with_guide(plan: Plan, given: Node | None, context: Context, label: str) -> 
     if saved["guide"] is None:
         return plan.changed(NO_GUIDE)
     step = f"Fit a surrogate of the margin at {saved['calls']} points. {_STEP}"
-    notes = [_unsure(label)] if saved["unsure"] > _UNSURE_SHARE_IN_DOUBT else []
+    notes = [] if saved["complete"] else [_unsure(label)]
     return plan.changed(step, notes, sampling=_sampling(plan, space, saved["guide"]))
 
 
 def _unsure(label: str) -> Note:
     return Note(
         "regions-missed",
-        f"The surrogate of {label} was still unsure where the event lies when its share of n ran "
-        "out, so the draws may miss part of it. Raise n, or make the Model's output smoother.",
+        f"The surrogate of {label} was still unsure of the event, or finding new parts of it, "
+        "when its share of n ran out, so the estimate may be too low. Raise n, or return each way "
+        "to fail as a smooth output of its own.",
     )
 
 
@@ -139,12 +139,12 @@ def _guided(pilot: _Pilot, context: Context) -> Json:
     calls = _calls(pilot.plan, context) if pilot.given is None else _MOST_PILOT_CALLS // 2
     found = learned(pilot, pilot.space.point.size, calls, rng, lambda: context.is_late)
     context.spend(pilot.calls if pilot.given is None else 0)
-    if not (events := [each for each in found if each]):
+    if not (events := found.events):
         return {"guide": None}
     return {
         "guide": Guide.of(events, len(pilot.margins) - len(events), rng).to_json(),
         "calls": pilot.calls,
-        "unsure": max(float(belief.unsure.sum()) for _, belief in events),
+        "complete": found.is_complete,
     }
 
 
