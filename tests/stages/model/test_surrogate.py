@@ -99,7 +99,7 @@ def test_named_outputs_in_other_units_and_several_events():
             "mean": sag,
         }
     )
-    estimate = (normals(2) >> Model(model) >> Map(outputs) >> Importance()).run(n=400, seed=1)
+    estimate = (normals(2) >> Model(model) >> outputs >> Importance()).run(n=400, seed=1)
     assert_within(model, 400)
     assert_agrees(estimate, np.array([1 - tail(-3) ** 2, tail(2), 0]))
     assert estimate["either"].stderr < 0.3 * 2 * tail(3)
