@@ -18,6 +18,7 @@ _HEAVY_TAIL = 0.44
 # Units of a normal law have a kurtosis of 3, and exponential ones of 9.
 _ORDINARY_KURTOSIS = 12
 _WORSE_THAN_PLAIN = 0.75
+_MORE_ROWS = "Only more rows can tell."
 
 
 def is_heavy(summary: Summary) -> Array:
@@ -43,10 +44,16 @@ def variance_ratio(summary: Summary) -> Array:
     return np.where((summary.unseen > 0) | (ratio == 0), np.nan, ratio)
 
 
-def doubts(summary: Summary, layout: Layout, level: float) -> tuple[Note, ...]:
-    """At most one note of each code, which names the outputs that it is about."""
+def doubts(
+    summary: Summary, layout: Layout, level: float, observed: bool = False
+) -> tuple[Note, ...]:
+    """At most one note of each code, which names the outputs that it is about.
+
+    Args:
+        observed: whether the draws are the rows of Data, which no technique can aim.
+    """
     notes = []
-    for code, where, message, doubt in _findings(summary, level):
+    for code, where, message, doubt in _findings(summary, level, observed):
         if where.any():
             labels = [layout.labels()[place] for place in np.flatnonzero(where)[:4]]
             named = ", ".join(labels[:3]) + (", ..." if len(labels) > 3 else "")
@@ -54,32 +61,38 @@ def doubts(summary: Summary, layout: Layout, level: float) -> tuple[Note, ...]:
     return tuple(notes)
 
 
-def _findings(summary: Summary, level: float) -> Iterator[tuple[str, Array, str, bool]]:
+def _findings(
+    summary: Summary, level: float, observed: bool
+) -> Iterator[tuple[str, Array, str, bool]]:
+    def advised(plain: str, weighted: str = "") -> str:
+        return _MORE_ROWS if observed else weighted if weighted and summary.weighted else plain
+
     unseen = summary.unseen > 0
     if (no_hits := unseen & (summary.value == 0) & (summary.low == summary.high)).any():
         bound = interval(summary, level, "upper")[1][no_hits].max()
         exact = (summary.trials[no_hits] > 0).all()
         claim = "the probability is" if exact else "if hits are of the size expected, the mean is"
-        advice = "Give Importance a better proposal" if summary.weighted else "Add Importance()"
+        advice = advised(
+            "Add Importance(), or raise n.", "Give Importance a better proposal, or raise n."
+        )
         yield (
             "no-hits",
             no_hits,
             f"No hits in {summary.units:,} draws; {claim} below {bound:.2g} at "
-            f"{100 * level:.10g}%. {advice}, or raise n.",
+            f"{100 * level:.10g}%. {advice}",
             True,
         )
+    advice = advised("Raise n, use fewer strata, or aim Importance at the rare case.")
     yield (
         "no-spread",
         unseen & ~no_hits,
         "The units showed no spread, but rarer draws may differ. The interval allows for ones "
-        "that were not seen. Raise n, use fewer strata, or aim Importance at the rare case.",
+        f"that were not seen. {advice}",
         True,
     )
     heavy = is_heavy(summary)
-    fix = (
-        "Raise n, or use a proposal with heavier tails."
-        if summary.weighted
-        else "Sample the tail with Importance."
+    fix = advised(
+        "Sample the tail with Importance.", "Raise n, or use a proposal with heavier tails."
     )
     yield (
         "heavy-tails",
@@ -88,14 +101,12 @@ def _findings(summary: Summary, level: float) -> Iterator[tuple[str, Array, str,
         True,
     )
     sparse, ranked = is_sparse(summary) & ~heavy, _is_ranked(summary)
-    advice = (
-        "Raise n, or aim Importance better" if summary.weighted else "Raise n, or add Importance()"
-    )
+    advice = advised("Raise n, or add Importance().", "Raise n, or aim Importance better.")
     yield (
         "few-beyond",
         sparse & ranked,
         f"Too few of the {summary.units:,} draws lie beyond the level to say much about it. "
-        f"{advice}.",
+        f"{advice}",
         True,
     )
     if (sparse := sparse & ~ranked).any():
@@ -105,13 +116,14 @@ def _findings(summary: Summary, level: float) -> Iterator[tuple[str, Array, str,
             advice = "Use a wider or better aimed proposal, or raise n."
             yield "dominant-weights", sparse, f"{count} weighted values {doubt} {advice}", True
         else:
-            yield "few-hits", sparse, f"{count} draws {doubt} Raise n, or add Importance().", True
+            yield "few-hits", sparse, f"{count} draws {doubt} {advice}", True
     few = (summary.units < _FEWEST_UNITS) | (summary.dof < _FEWEST_DOF)
+    advice = "Use more rows" if observed else "Raise n, or the number of replicates"
     yield (
         "few-units",
         few & ~(ranked & is_sparse(summary)) & (summary.stderr > 0) & (summary.trials == 0),
-        f"The error rests on only {summary.dof.min():.0f} degrees of freedom. Raise n, or the "
-        f"number of replicates{', or use ci(bounds=...)' * bool(summary.bounded_units.all())}.",
+        f"The error rests on only {summary.dof.min():.0f} degrees of freedom. {advice}"
+        f"{', or use ci(bounds=...)' * bool(summary.bounded_units.all())}.",
         True,
     )
     ratio = variance_ratio(summary)

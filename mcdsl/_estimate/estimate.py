@@ -113,7 +113,8 @@ class Estimate:
     @property
     def _all_notes(self) -> list[Note]:
         """The warnings as they are worded, whatever the terminal can show."""
-        return [*doubts(self._summary, self._layout, self.level), *self._notes]
+        found = doubts(self._summary, self._layout, self.level, self._history.observed)
+        return [*found, *self._notes]
 
     def ci(
         self,

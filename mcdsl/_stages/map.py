@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 from mcdsl._errors import ArgumentError, Note
 from mcdsl._graph.node import ordered
-from mcdsl._graph.tracing.agreement import MAP_ADVICE
+from mcdsl._graph.tracing.agreement import PLAIN_ADVICE, Advice
 from mcdsl._graph.tracing.bound import passed_over
 from mcdsl._graph.tracing.capture import capture
 from mcdsl._graph.tracing.values import Unread
@@ -15,6 +15,14 @@ from mcdsl._plan.plan import Plan
 from mcdsl._values import spell, value_class
 
 _MOST_LISTED = 8
+_AXES = (
+    f"{PLAIN_ADVICE.axes} Or use Map(f, vectorized=False) to get one draw at a time. For a "
+    "percentile or the spread over all draws, add Quantile(p) or Std() after the Map."
+)
+_CHANCE = (
+    "Make that randomness an input of Sample, or let the function draw from a generator that it "
+    "is given: Simulate(f) calls f(rng)."
+)
 
 
 @value_class
@@ -42,7 +50,8 @@ class Map(Stage):
 
     def apply(self, plan: Plan, context: Context) -> Plan:
         label = repr(self)
-        values = capture(self.f, plan.integrand, label, self.vectorized, advice=MAP_ADVICE)
+        advice = Advice(_AXES, _CHANCE) if plan.inputs.laws else Advice(_AXES)
+        values = capture(self.f, plan.integrand, label, self.vectorized, advice=advice)
         argument = "the draw" if plan.integrand is plan.inputs.seen else "Y"
         step = f"Let Y be {spell(self.f)} of {argument}."
         if values.reason:

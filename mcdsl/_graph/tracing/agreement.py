@@ -4,18 +4,28 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from attrs import frozen
 
 from mcdsl._errors import FunctionError
 from mcdsl._types import Array
 
-AXIS_ADVICE = (
-    "The first axis counts draws: write s.mean(axis=-1) for s.mean() and s[..., -1] for s[-1]."
-)
-MAP_ADVICE = (
-    f"{AXIS_ADVICE} Or use Map(f, vectorized=False) to get one draw at a time. For a percentile or "
-    "the spread over all draws, add Quantile(p) or Std() after the Map."
-)
 
+@frozen
+class Advice:
+    """What to tell the user of a refused function, within the options that its stage has.
+
+    Attributes:
+        axes: if it does not work on a batch.
+        chance: if it draws its own random numbers.
+    """
+
+    axes: str = (
+        "The first axis counts draws: write s.mean(axis=-1) for s.mean() and s[..., -1] for s[-1]."
+    )
+    chance: str = "Its value must follow from its arguments alone."
+
+
+PLAIN_ADVICE = Advice()
 
 # An iteration that runs until the whole batch has converged differs within its tolerance. In
 # another batch a value may move by so much of its size, or by so much of the outputs' spread.
@@ -63,17 +73,18 @@ def extreme_rows(parts: Sequence[Array]) -> list[int]:
     return list(dict.fromkeys(int(place) // part[0].size for part, place in places))
 
 
-def mixing(label: str, cause: str | None = None, advice: str = AXIS_ADVICE) -> FunctionError:
+def mixing(label: str, cause: str | None = None, advice: Advice = PLAIN_ADVICE) -> FunctionError:
     cause = cause or (
         "its value for one draw depends on the other draws in the batch (if it iterates until the "
         "whole batch has converged, tighten its tolerance)"
     )
-    return FunctionError(f"{label} mixes draws, or draws its own random numbers: {cause}. {advice}")
+    return FunctionError(
+        f"{label} mixes draws, or draws its own random numbers: {cause}. {advice.axes}"
+    )
 
 
-def unrepeatable(label: str) -> FunctionError:
+def unrepeatable(label: str, advice: Advice) -> FunctionError:
     return FunctionError(
         f"{label} is not repeatable: it gave different values for the same draws, as a function "
-        "that draws its own random numbers does. Make that randomness an input of Sample, or let "
-        "the function draw from a generator that it is given: Simulate(f) calls f(rng)."
+        f"that draws its own random numbers does. {advice.chance}"
     )

@@ -38,7 +38,9 @@ def _along(name: str, default: int | None, a: Traced, axis: Any = ...) -> Traced
 
 def _var(a: Traced, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Any:
     axes = np.atleast_1d(inner_axes(a, axis, "var() or std()"))
-    squares = np.square(a - a.mean(axis, keepdims=True)).sum(axis, keepdims=keepdims)
+    gaps = a - a.mean(axis, keepdims=True)
+    sizes = np.square(gaps.real) + np.square(gaps.imag) if a.dtype.kind == "c" else np.square(gaps)
+    squares = sizes.sum(axis, keepdims=keepdims)
     return squares / (int(np.prod([a.shape[each] for each in axes])) - ddof)
 
 

@@ -10,7 +10,7 @@ from attrs import evolve
 
 from mcdsl._errors import FunctionError, McdslError, Note
 from mcdsl._graph.node import LEAF, Node, evaluate, ordered
-from mcdsl._graph.tracing.agreement import AXIS_ADVICE, agree, mixing, unrepeatable
+from mcdsl._graph.tracing.agreement import PLAIN_ADVICE, Advice, agree, mixing, unrepeatable
 from mcdsl._graph.tracing.error_modes import failure
 from mcdsl._graph.tracing.graphs import graph_of
 from mcdsl._graph.tracing.opaque import Call, opaque_nodes
@@ -26,7 +26,7 @@ from mcdsl._graph.tracing.state import (
 from mcdsl._graph.tracing.survey import Survey
 from mcdsl._graph.tracing.traced import Traced, trace, trace_again
 from mcdsl._graph.tracing.values import Unread, Values, batch_length
-from mcdsl._graph.tracing.vectors import entries, takes_apart
+from mcdsl._graph.tracing.vectors import entries, takes_apart, with_doubt
 from mcdsl._graph.written import (
     TracedCall,
     is_library_code,
@@ -51,23 +51,24 @@ def capture(
     label: str,
     vectorized: bool | None = None,
     *,
-    advice: str = AXIS_ADVICE,
+    advice: Advice = PLAIN_ADVICE,
     second: SecondReading = for_numbers,
 ) -> Values:
     """Apply a user's function to `given`, refusing one that Monte Carlo cannot use.
 
     Args:
-        advice: what to tell the user if it does not work on a batch.
+        advice: what to tell the user if it is refused.
         second: another way to read a function that is refused for a batch.
     """
     if not takes_apart(function, given):
         return _captured(function, given, label, vectorized, advice, second)
     try:
-        return _captured(function, entries(given), label, vectorized, advice, second)
+        values = _captured(function, parts := entries(given), label, vectorized, advice, second)
     except FunctionError as error:
         hint = "" if is_sympy(function) else Parameters.of(function).advice(1)
         error.args = (f"{error} Each argument got one entry of the vector.{hint}",)
         raise
+    return with_doubt(values, function, parts, label, vectorized)
 
 
 @outside_any_trace()
@@ -76,7 +77,7 @@ def capture_literally(
     given: Values,
     label: str,
     vectorized: bool | None = None,
-    advice: str = AXIS_ADVICE,
+    advice: Advice = PLAIN_ADVICE,
 ) -> Values:
     """`capture` with no other reading, for a caller that goes on to call the function itself."""
     return _captured(function, given, label, vectorized, advice, None)
@@ -87,7 +88,7 @@ def _captured(
     given: Values,
     label: str,
     vectorized: bool | None,
-    advice: str,
+    advice: Advice,
     second: SecondReading | None,
 ) -> Values:
     if is_formula := is_sympy(function):
@@ -138,7 +139,7 @@ def _first_reading(whole: Call, given: Values, label: str, vectorized: bool | No
     call, names, results = _first_call(whole, given, label, vectorized)
     if call.looped:
         if not agree(results, call(*given.probes)[1]):
-            raise unrepeatable(label)
+            raise unrepeatable(label, call.advice)
         advice = "Write it with numpy (np.exp, np.maximum, np.where) to run far faster."
         return Found(call, names, results, why_slow=advice)
     try:
@@ -214,7 +215,7 @@ def _first_call(
     wrote_for_batch = isinstance(failures[-1], TypeError | AttributeError | IndexError)
     cause = failures[0] if wrote_for_batch and not _needs_one_number(failures[0]) else failures[-1]
     is_about_axes = not (scalars or vectorized is False or isinstance(cause, FloatingPointError))
-    raise failure(label, cause, f". {whole.advice}" if is_about_axes else ".") from cause
+    raise failure(label, cause, f". {whole.advice.axes}" if is_about_axes else ".") from cause
 
 
 def _needs_one_number(error: Exception) -> bool:

@@ -61,7 +61,7 @@ def graph_for_one_draw(
 ) -> tuple[list[Node], list[Array]]:
     """As `graph_of`, for a function that is written for one draw."""
     twin = evolve(call, function=twin_for_one_draw(call.function))
-    lifted = Call(over_draws(twin.apply), None, False)
+    lifted = Call(over_draws(twin.apply), None, False, advice=call.advice)
     nodes, computed = _confirmed(lifted, given, names, results, label, _TWIN_DRAWS)
     # The loop that audits the graph gives real numbers for integers and booleans.
     nodes = [as_float(node) if node.dtype.kind in "biu" else node for node in nodes]
@@ -107,7 +107,7 @@ def _confirmed(
     second = batch_length(shapes, _LONG_DRAWS if is_narrow else first + 4)
     if nodes != graph(trace_again, second)[1]:
         if nodes != graph(trace_again, first)[1]:
-            raise unrepeatable(label)
+            raise unrepeatable(label, call.advice)
         raise AcrossDrawsError("it depends on the length of the batch")
     try:
         computed = evaluate(nodes, probes)

@@ -9,7 +9,14 @@ from attrs import define, field, frozen
 from mcdsl._errors import FunctionError, McdslError
 from mcdsl._graph.node import Node, Op
 from mcdsl._graph.ops import OPS
-from mcdsl._graph.tracing.agreement import AXIS_ADVICE, agree, extreme_rows, mixing, rows_of
+from mcdsl._graph.tracing.agreement import (
+    PLAIN_ADVICE,
+    Advice,
+    agree,
+    extreme_rows,
+    mixing,
+    rows_of,
+)
 from mcdsl._graph.tracing.error_modes import failure, for_users_code
 from mcdsl._graph.tracing.stand_in import Traced
 from mcdsl._graph.written import is_library_code
@@ -76,7 +83,7 @@ class Call:
         most_draws: the most that it gets at once, where it makes far wider arrays than it returns.
         reason: why it was not traced.
         is_constant: whether its trace showed that it returns one number for the whole batch.
-        advice: what to tell the user if it mixes draws.
+        advice: what to tell the user if it is refused.
     """
 
     function: Function
@@ -85,7 +92,7 @@ class Call:
     most_draws: int | None = None
     reason: str = ""
     is_constant: bool = False
-    advice: str = AXIS_ADVICE
+    advice: Advice = PLAIN_ADVICE
 
     def __call__(self, *arrays: Array) -> tuple[tuple[Any, ...] | None, list[Array]]:
         draws = len(arrays[0])

@@ -46,6 +46,8 @@ class Pooled(StandIn, NDArrayOperatorsMixin):
         state.reductions += 1
         # `if (x < 0).any()` and `while alive.any()` are the usual uses of these.
         kind = UntraceableError if function in (np.any, np.all) else AcrossDrawsError
+        if kind is AcrossDrawsError:
+            state.reduced.append(node)
         if state.probes is None:
             raise kind(cause)
         if state.reductions > _MOST_REDUCTIONS:

@@ -10,7 +10,15 @@ import dis
 import functools
 import itertools
 from collections.abc import Iterator, Mapping
-from types import BuiltinMethodType, CellType, CodeType, FunctionType, MethodType, ModuleType
+from types import (
+    BuiltinMethodType,
+    CellType,
+    CodeType,
+    FrameType,
+    FunctionType,
+    MethodType,
+    ModuleType,
+)
 from typing import Any
 
 import numpy as np
@@ -21,6 +29,7 @@ from mcdsl._graph.tracing.state import Imitation, current_trace
 from mcdsl._graph.tracing.substitutes import (
     SUBSTITUTES,
     Columns,
+    Table,
     as_table,
     polynomial,
     reduced_rows,
@@ -37,7 +46,7 @@ _PASSIVE = frozenset(
     | {"__setattr__", "__delattr__", "__annotate_func__"}
 )
 _BY_ID = {id(real): substitute for real, substitute in SUBSTITUTES.items()}
-_INTROSPECTION = frozenset({"globals", "eval", "exec", "id"})
+_INTROSPECTION = frozenset({"globals", "eval", "exec", "__dict__"})
 _MUTATORS = frozenset({"append", "extend", "add", "update", "setdefault", "put", "write"})
 
 
@@ -88,13 +97,13 @@ class Rebinding:
         if kind.__name__ == "Polynomial" and kind is np.polynomial.Polynomial:
             return _Substituted(thing, self, functools.partial(polynomial, thing))
         if _is_users_class(kind):
-            return _Object(thing, self, None)
+            return _imitation_of(thing, self)
         return Columns() if thing is np.c_ else as_table(thing)
 
     def _method(self, function: Any, owner: Any) -> MethodType:
         twin = self(function)
         is_followed = twin is not function and _is_users_class(type(owner))
-        return MethodType(twin, _Object(owner, self, None) if is_followed else owner)
+        return MethodType(twin, _imitation_of(owner, self) if is_followed else owner)
 
     def _filled(self, filled: Filled) -> Filled:
         if (twin := self.of_callable(filled.function)) is filled.function:
@@ -144,17 +153,11 @@ class _Globals(dict[str, Any]):
         return self._real.get(name, default)
 
 
-class _Substituted(Imitation):
-    """A function, a module or a distribution, through which substitutes are reached."""
+class _Followed(Imitation):
+    """Anything through whose attributes substitutes are reached."""
 
     def __init__(self, real: Any, rebinding: Rebinding, substitute: Function | None) -> None:
         vars(self).update(_real=real, _rebinding=rebinding, _substitute=substitute)
-
-    def __call__(self, /, *args: Any, **options: Any) -> Any:
-        if current_trace.get() is None:
-            return self._real(*args, **options)
-        result = self._substitute(*args, **options) if self._substitute else NotImplemented
-        return self._rebinding(self._real(*args, **options)) if result is NotImplemented else result
 
     def __getattr__(self, name: str) -> Any:
         return self._rebinding(getattr(self._real, name))
@@ -163,24 +166,40 @@ class _Substituted(Imitation):
         setattr(self._real, name, value)
 
     def __eq__(self, other: Any) -> bool:
-        return bool(self._real == (other._real if issubclass(type(other), _Substituted) else other))
+        return bool(self._real == (other._real if issubclass(type(other), _Followed) else other))
 
     def __hash__(self) -> int:
         return hash(self._real)
 
 
-class _Object(_Substituted):
+class _Substituted(_Followed):
+    """A function, a module or a distribution."""
+
+    def __call__(self, /, *args: Any, **options: Any) -> Any:
+        if current_trace.get() is None:
+            return self._real(*args, **options)
+        result = self._substitute(*args, **options) if self._substitute else NotImplemented
+        return self._rebinding(self._real(*args, **options)) if result is NotImplemented else result
+
+
+class _Object(_Followed):
     """An object of one of the user's classes, through which its methods' twins are reached."""
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
         return type(self._real)
 
+    def __repr__(self) -> str:
+        return repr(self._real)
+
+
+class _CallableObject(_Object):
     def __call__(self, /, *args: Any, **options: Any) -> Any:
         return self._rebinding(self._real.__call__)(*args, **options)
 
-    def __repr__(self) -> str:
-        return repr(self._real)
+
+def _imitation_of(thing: Any, rebinding: Rebinding) -> _Object:
+    return (_CallableObject if callable(thing) else _Object)(thing, rebinding, None)
 
 
 def _reduces(thing: Any) -> bool:
@@ -232,10 +251,29 @@ def _can_have_twin(code: CodeType) -> bool:
             _has_effect(steps[place : place + 3], code) for place in range(len(steps) - 1)
         ):
             return False
-        for before, step in itertools.pairwise(steps):
-            if step.opname == "IS_OP" and before.opname != "LOAD_CONST":
-                return False
-    return True
+    return not any(map(_compares_identities, _with_inner(code)))
+
+
+@functools.lru_cache(maxsize=1024)
+def _compares_identities(code: CodeType) -> bool:
+    return "id" in code.co_names or any(
+        step.opname == "IS_OP" and before.opname != "LOAD_CONST"
+        for before, step in itertools.pairwise(dis.get_instructions(code))
+    )
+
+
+def may_tell_an_imitation(frame: FrameType) -> bool:
+    """Whether a call that begins compares identities, and a twin has handed it an imitation."""
+    return any(map(_compares_identities, _with_inner(frame.f_code))) and any(
+        _holds_an_imitation(each, depth=2) for each in frame.f_locals.values()
+    )
+
+
+def _holds_an_imitation(thing: Any, depth: int) -> bool:
+    if depth and type(thing) in (list, tuple, set, dict):
+        held = [*thing, *thing.values()] if type(thing) is dict else thing
+        return any(_holds_an_imitation(each, depth - 1) for each in held)
+    return issubclass(type(thing), _Followed | Table)
 
 
 def _has_effect(steps: list[dis.Instruction], outermost: CodeType) -> bool:

@@ -103,7 +103,7 @@ def for_a_vector(call: Call, given: Values, label: str) -> Found | None:
     if not results:
         raise FunctionError(f"{label} returned no outputs. Return one value for each draw.")
     if not agree(results, call(*given.probes)[1]):
-        raise unrepeatable(label)
+        raise unrepeatable(label, call.advice)
     try:
         nodes, results = graph_for_one_draw(call, given, names, results, label)
     except UntraceableError as reason:

@@ -37,10 +37,10 @@ def sound_call(
     """
     survey = Survey(call, given.probes)
     if not agree(results, survey.results):
-        raise unrepeatable(label)
+        raise unrepeatable(label, call.advice)
     if survey.caught and (singly := _one_at_a_time(call, given, survey)) is not None:
         return evolve(call, looped=True), singly
-    _require_one_value_each(results, len(given.probes[0]), label, suspicion, call.advice)
+    _require_one_value_each(results, len(given.probes[0]), label, suspicion, call.advice.axes)
     _require_unmixed(call, given, results, label, suspicion)
     return evolve(call, most_draws=survey.most_draws), results
 

@@ -3,6 +3,7 @@
 import functools
 import math
 import operator
+import string
 from typing import Any
 
 import numpy as np
@@ -84,8 +85,7 @@ def outer(a: Any, b: Any) -> Any:
 
 
 def einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Any:
-    given, _, output = subscripts.replace(" ", "").partition("->")
-    terms = list(zip(given.split(","), operands, strict=True))
+    terms, output = _terms(subscripts, operands)
     batch = output[:1]
     lengths = {c: n for term, each in terms for c, n in zip(term, np.shape(each), strict=False)}
     is_plain = all(
@@ -103,6 +103,22 @@ def einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Any:
     product = functools.reduce(operator.mul, factors)
     summed = tuple(range(len(output), len(letters)))
     return in_another_order(product.sum(axis=summed)) if summed else product
+
+
+def _terms(subscripts: str, operands: Any) -> tuple[list[tuple[str, Any]], str]:
+    """Each operand with a letter for each axis, and the letters of the result."""
+    given, arrow, output = subscripts.replace(" ", "").partition("->")
+    terms = list(zip(given.split(","), operands, strict=True))
+    if not arrow:
+        once = sorted(c for c in given if c.isalpha() and given.count(c) == 1)
+        output = "..." * ("..." in given) + "".join(once)
+    spans = [np.ndim(each) - len(term) + 3 if "..." in term else 0 for term, each in terms]
+    spare = "".join(c for c in string.ascii_letters if c not in subscripts)[: max(spans)]
+    named = [
+        (term.replace("...", spare[len(spare) - span :]), each)
+        for (term, each), span in zip(terms, spans, strict=True)
+    ]
+    return named, output.replace("...", spare)
 
 
 def _spread(operand: Any, term: str, letters: str) -> Any:

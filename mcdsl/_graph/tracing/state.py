@@ -76,6 +76,7 @@ class Trace:
         pooled: for each leaf that stands for a reduction across draws, that reduction.
         look: the first reason that the function must see such a reduction on every batch.
         names_axis_of_draws: whether it asked for a reduction across draws by giving their axis.
+        reduced: what it has summed, averaged or the like across draws.
         reordered: sums whose terms numpy may add in another order than the graph does.
     """
 
@@ -86,6 +87,7 @@ class Trace:
     made: list[weakref.ref[Any]] = field(factory=list)
     reductions: int = 0
     names_axis_of_draws: bool = False
+    reduced: list[Node] = field(factory=list)
     void: UntraceableError | None = None
     type_questions: dict[tuple[FrameType, int], str] = field(factory=dict)
     pooled: dict[Node, Any] = field(factory=dict)

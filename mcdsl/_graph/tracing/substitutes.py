@@ -13,6 +13,8 @@ from mcdsl._graph.tracing.state import Imitation, StandIn, UntraceableError, act
 from mcdsl._graph.tracing.transposed import Transposed
 from mcdsl._types import Function
 
+_IN_ANY_ORDER = (np.max, np.min, np.amax, np.amin, np.any, np.all, np.argmax, np.argmin)
+
 
 class Table(Imitation, np.ndarray[Any, Any]):
     """A view of a constant array, which a value of the draw may index."""
@@ -23,6 +25,9 @@ class Table(Imitation, np.ndarray[Any, Any]):
 
     def dot(self, other: Any, *args: Any, **options: Any) -> Any:
         return np.dot(self.view(np.ndarray), other, *args, **options)
+
+    def searchsorted(self, *args: Any, **options: Any) -> Any:
+        return np.searchsorted(self.view(np.ndarray), *args, **options)
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return array[()] if return_scalar else array.view(np.ndarray)
@@ -67,7 +72,12 @@ def _array(is_copy: bool, given: Any, dtype: Any = None, **options: Any) -> Any:
 
 
 def _on_rows(function: Function, given: Any, *args: Any, **options: Any) -> Any:
-    return function(np.stack(given), *args, **options) if _holds_draws(given) else NotImplemented
+    if not _holds_draws(given):
+        return NotImplemented
+    is_across = (args, options) in (((0,), {}), ((), {"axis": 0}))
+    if function in _IN_ANY_ORDER and is_across and np.ndim(given[0]) > 1:
+        return function(np.stack(given, axis=-1), axis=-1)
+    return function(np.stack(given), *args, **options)
 
 
 def polynomial(series: Any, x: Any) -> Any:

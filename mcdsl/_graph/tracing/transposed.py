@@ -104,9 +104,12 @@ class Transposed(StandIn, NDArrayOperatorsMixin):
         return self.T.astype(dtype, copy).T
 
     def __getitem__(self, key: Any) -> Any:
-        return _back(self.T[_turned_key(key)])
+        return self.T[key.T] if type(key) is Transposed else _back(self.T[_turned_key(key)])
 
     def __setitem__(self, key: Any, value: Any) -> None:
+        if type(key) is Transposed:
+            self.T[key.T] = value
+            return
         key = _turned_key(key)
         self.T[key] = turned(value) if type(key[-1]) is slice else value
 

@@ -5,8 +5,13 @@ from typing import Any
 
 from attrs import evolve
 
+from mcdsl._errors import Note
+from mcdsl._graph.node import ordered
 from mcdsl._graph.ops import make
+from mcdsl._graph.tracing.graphs import twin_trace
+from mcdsl._graph.tracing.opaque import Call
 from mcdsl._graph.tracing.parameters import Parameters
+from mcdsl._graph.tracing.state import outside_any_trace
 from mcdsl._graph.tracing.values import Values
 from mcdsl._types import Array
 from mcdsl._values import is_sympy
@@ -39,3 +44,28 @@ def entries(vector: Values) -> Values:
         probes=columns(vector.probes),
         far_probes=lambda: columns(vector.far_probes()),
     )
+
+
+@outside_any_trace()
+def with_doubt(
+    values: Values, function: Any, parts: Values, label: str, vectorized: bool | None
+) -> Values:
+    """What `function` gave for the entries `parts`, doubted if it takes the first for the vector.
+
+    With `bind` forgotten, `max(np.mean(s) - K, 0)` runs on the two entries of s without an error.
+    """
+    is_slow = any(note.code == "slow-function" for note in values.notes[len(parts.notes) :])
+    parameters, every = Parameters.of(function), set(parts.nodes)
+    if is_sympy(function) or not (is_slow or vectorized is False) or len(parameters.required) < 2:
+        return values
+    reduced = twin_trace(Call(function, None, False), parts)[0].reduced
+    if not any(
+        not node.shape and every.intersection(ordered([node], stop=every)) == {parts.nodes[0]}
+        for node in reduced
+    ):
+        return values
+    message = (
+        f"Each argument of {label} gets one entry of the vector, and yet it takes a sum, a mean or "
+        f"the like of {parameters.required[0]} alone.{parameters.advice(1)}"
+    )
+    return evolve(values, notes=(*values.notes, Note("two-readings", message)))

@@ -8,6 +8,7 @@ from types import CodeType, FrameType
 from typing import Any
 
 from mcdsl._graph.tracing.frames import Listener, author, may_be_about_an_argument
+from mcdsl._graph.tracing.rebinding import may_tell_an_imitation
 from mcdsl._graph.tracing.state import Imitation, Trace, UntraceableError, current_trace
 
 _ASKERS = frozenset(map(id, (type, hasattr, dir, vars)))
@@ -24,6 +25,8 @@ class Witness:
     def enter(self, frame: FrameType) -> Listener | None:
         if author(frame) in ("numpy", "python") or current_trace.get() is not self._state:
             return None
+        if author(frame) == "user" and not self._state.void and may_tell_an_imitation(frame):
+            self._state.void = UntraceableError("it compares objects with `is`", frame)
         frame.f_trace_lines = any(_is_asker(frame, name) for name in frame.f_code.co_names)
         return self._listen
 
@@ -44,9 +47,14 @@ def _is_asker(frame: FrameType, name: str) -> bool:
 
 
 def _may_be_stand_in(frame: FrameType, name: str | None) -> bool:
-    return name is None or issubclass(
-        type(frame.f_locals.get(name, frame.f_globals.get(name))), Imitation
-    )
+    if name is None:
+        return True
+    try:
+        # By subscript, which gives what a twin sees.
+        subject = (frame.f_locals if name in frame.f_locals else frame.f_globals)[name]
+    except KeyError:
+        return False
+    return issubclass(type(subject), Imitation)
 
 
 @functools.lru_cache(maxsize=256)

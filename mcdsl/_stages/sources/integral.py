@@ -10,12 +10,13 @@ from attrs import evolve
 from mcdsl._errors import ArgumentError, FunctionError, Note
 from mcdsl._graph.node import Node, evaluate
 from mcdsl._graph.ops import flat, full, make
+from mcdsl._graph.tracing.agreement import Advice
 from mcdsl._graph.tracing.bound import may_take_apart, passed_over
 from mcdsl._graph.tracing.capture import Values, capture, formula
 from mcdsl._graph.tracing.parameters import Parameters
 from mcdsl._graph.tracing.second_reading import for_a_vector
 from mcdsl._graph.tracing.traced import build
-from mcdsl._graph.tracing.vectors import entries
+from mcdsl._graph.tracing.vectors import entries, with_doubt
 from mcdsl._laws.from_functions.overflow import overflow_as_nan, quiet_before_nan
 from mcdsl._pipeline.pipeline import Pipeline, require_function
 from mcdsl._plan.context import Context
@@ -33,9 +34,10 @@ from mcdsl._stages.sources.sample import Sample
 from mcdsl._values import is_sympy, spell, value_class
 
 _DISTANCES = 2.0 ** np.arange(-4, 60, 0.25)
-_ADVICE = (
+_ADVICE = Advice(
     "Write f for one point, as in x[0] * x[1], or for a batch whose first axis counts points, as "
-    "in x[:, 0] * x[:, 1]. With vectorized=False it always gets one point."
+    "in x[:, 0] * x[:, 1]. With vectorized=False it always gets one point.",
+    "Make that randomness one more variable of the integral.",
 )
 
 
@@ -150,7 +152,9 @@ class Integrand(Map):
         f, apart = self._function(box)
         if apart or may_take_apart(self.f, box.size):
             try:
-                values = capture(f, entries(points), label, self.vectorized, advice=_ADVICE)
+                parts = entries(points)
+                values = capture(f, parts, label, self.vectorized, advice=_ADVICE)
+                values = with_doubt(values, f, parts, label, self.vectorized)
                 return evolve(values, notes=values.notes + passed_over(self.f, box.size, label))
             except FunctionError:
                 # What fails on coordinates may be written for the vector and a bound value.

@@ -75,7 +75,7 @@ class Region:
 
     bounds: Sequence[tuple[Any, ...]]
     pairs: Sequence[tuple[float, float] | None]
-    names: Sequence[str]
+    names: list[str]
     label: str
 
     def points(self, in_box: Values) -> tuple[Values, Node | None]:
@@ -140,6 +140,11 @@ class Region:
             )
         if asked and {*asked} <= {*self.names[:count]}:
             earlier = _values([earlier.nodes[self.names.index(name)] for name in asked], earlier)
+        elif moved := [n for i, n in enumerate(asked) if n in self.names[:i] + self.names[i + 1 :]]:
+            raise FunctionError(
+                f"{label} would get another variable for {moved[0]} than f does. Name all of its "
+                f"arguments as f does: {', '.join(self.names[:count])}."
+            )
         if parameters.count != 1:
             return capture(limit, earlier, label)
         if len(earlier.nodes) == 1:

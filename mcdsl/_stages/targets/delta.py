@@ -77,7 +77,8 @@ def _transformed(reading: Reading, g: OfMean) -> Reading:
     if not np.isfinite(value).all():
         raise FunctionError(
             f"{g.label} gave NaN or infinity at the mean {summary.value}. If a mean is 0 only for "
-            "want of hits, raise n or add Importance(). If large means cancel, centre them first."
+            "want of hits, it takes more draws, or Importance() where they are sampled. If large "
+            "means cancel, centre them first."
         )
     if not summary.units:
         # Made-up means, such as a fingerprint's, have no error to carry through.

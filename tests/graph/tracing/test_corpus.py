@@ -12,7 +12,7 @@ from mcdsl._graph.backends.protocol import Routine
 from mcdsl._graph.blocks import allocate
 from mcdsl._graph.node import has_opaque
 from mcdsl._laws.inputs import Inputs
-from tests.graph.tracing import case_studies, corpus, scripts
+from tests.graph.tracing import case_studies, corpus, held_out, scripts
 from tests.graph.tracing.corpus import LAWS
 from tests.graph.tracing.support import captured
 
@@ -47,6 +47,15 @@ def test_the_compiled_model_equals_numpy_on_rare_draws_too(name):
         theirs = function(draws.copy())
     assert ours.dtype == theirs.dtype
     np.testing.assert_allclose(ours * 1.0, theirs * 1.0, rtol=1e-10, atol=1e-11)
+
+
+@pytest.mark.parametrize("function", held_out.LAWS, ids=lambda function: function.__name__)
+def test_models_that_the_tracer_was_not_fitted_to(function):
+    law = held_out.LAWS[function]
+    is_traced, computed = captured(function, law)
+    assert is_traced == (function not in held_out.UNTRACED)
+    draws = Sample(law).draws(500, seed=1)
+    np.testing.assert_allclose(computed(draws) * 1.0, function(draws.copy()) * 1.0, 1e-9, 1e-11)
 
 
 def test_nine_in_ten_of_the_corpus_trace():
@@ -100,6 +109,44 @@ def looks_up_a_function(x, caps={call: 4}):  # noqa: B006
 def test_what_a_twin_could_get_wrong_on_rare_draws(function):
     draws = draws_of("x")
     np.testing.assert_array_equal(captured(function, LAWS["x"])[1](draws), function(draws.copy()))
+
+
+class Leg:
+    def pay(self, x):
+        return np.maximum(x - 4, 0)
+
+
+LEG, WEIGHTS = Leg(), np.ones(3)
+
+
+def same(first, name):
+    return first is globals()[name]
+
+
+def is_first(legs):
+    return legs[0] is LEG
+
+
+@pytest.mark.parametrize(
+    "holds",
+    [
+        lambda: same(LEG, "LEG"),
+        lambda: same(call, "call"),
+        lambda: same(WEIGHTS, "WEIGHTS"),
+        lambda: is_first([LEG]),
+        lambda: type(LEG) in (Leg,),
+        lambda: not callable(LEG),
+        lambda: not LEG.__dict__,
+    ],
+)
+def test_a_question_about_an_object_that_matters_on_rare_draws_alone(holds):
+    def function(x):
+        y = np.zeros(x.shape)
+        y += LEG.pay(x) * holds()
+        return y
+
+    draws = draws_of("x")
+    np.testing.assert_array_equal(captured(function, LAWS["x"])[1](draws), LEG.pay(draws))
 
 
 def test_a_function_that_counts_its_draws_goes_on_counting():

@@ -163,3 +163,32 @@ def test_a_spline_of_time_is_compiled_into_the_loop():
     )
     assert not ours.stages[0].laws[0]._equation()[0].drift.is_opaque
     assert ours.run(n=999, seed=1).value == pytest.approx(theirs.run(n=999, seed=1).value)
+
+
+EDGE_TABLE = np.array(KNOTS)
+
+
+def floored_by_row(x):
+    table = np.zeros((4, len(x)))
+    table[:] = x.T
+    table[table < 0] = 0
+    table[table > 2] *= 2
+    table[x.T == 1] = np.exp(x.T[x.T == 1])
+    return table.T
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        floored_by_row,
+        lambda x: np.min([x, 2 * x, np.ones(x.shape)], axis=0),
+        lambda x: np.argmax([x, x[:, ::-1]], 0),
+        lambda x: EDGE_TABLE.searchsorted(x, side="right"),
+        lambda x: np.einsum("...j,j->...", x, np.arange(1.0, 5)),
+        lambda x: np.einsum("...i,...j", x, x[:, :2]),
+        lambda x: np.einsum("ij,kj", x, np.arange(1.0, 9).reshape(2, 4)),
+        lambda x: np.var(np.where(x > 4, 1j, np.clip(x, -1, 1)), axis=1),
+    ],
+)
+def test_other_spellings(function):
+    assert_equal_at_the_edges(function, is_row=True)

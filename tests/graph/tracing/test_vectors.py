@@ -22,6 +22,7 @@ from mcdsl import (
     Normal,
     PostStratify,
     Rejection,
+    ReliabilityWarning,
     Sample,
     Transformed,
     Uniform,
@@ -72,6 +73,27 @@ def test_a_bound_name_is_a_parameter_though_it_is_a_symbol_too():
 def test_a_forgotten_bind_is_pointed_out():
     with pytest.raises(FunctionError, match=r"one entry of the vector.*bind\(K=\.\.\.\)"):
         run(PAIR >> Map(lambda s, K: s[:, -1] - K))
+
+
+@pytest.mark.parametrize(
+    "pipeline",
+    [
+        PAIR >> Map(lambda s, K: max(np.mean(s) - K, -9)),
+        PAIR >> Map(lambda s, K: np.max(s) - K, vectorized=False),
+        integral(lambda x, K: math.exp(-K * np.sum(x**2)), [(0, 1)] * 2),
+    ],
+)
+def test_a_forgotten_bind_that_raises_nothing_is_doubted(pipeline):
+    with pytest.warns(ReliabilityWarning, match=r"two-readings.*bind\(K=\.\.\.\)"):
+        run(pipeline)
+
+
+def test_a_mirror_gives_back_the_entries_that_it_took():
+    swapped = (
+        Sample(Normal(size=2)) >> Map(lambda a, b: np.exp(a)) >> Antithetic(lambda a, b: (b, a))
+    )
+    assert_agrees(estimate := run(swapped), math.exp(0.5))
+    assert estimate.n == 2 * estimate._summary.units
 
 
 def test_other_functions_of_the_draw_take_it_apart():
@@ -151,6 +173,34 @@ def test_no_stage_advises_an_option_that_it_lacks(attempt):
     with pytest.raises(McdslError, match="mixes draws") as caught:
         attempt()
     assert "vectorized" not in str(caught.value)
+
+
+def noisy(x):
+    return x + np.random.default_rng().random(x.shape)
+
+
+@pytest.mark.parametrize(
+    ("pipeline", "names_sample"),
+    [
+        (PATH >> Map(noisy), True),
+        (Data(np.arange(2000.0)) >> Map(noisy), False),
+        (integral(noisy, (0, 1)), False),
+        (Sample(SDE(lambda t, x: noisy(x), 1, 0, T=1, steps=2)), False),
+    ],
+)
+def test_randomness_is_sent_to_sample_only_where_it_can_go(pipeline, names_sample):
+    with pytest.raises(FunctionError, match="not repeatable") as caught:
+        run(pipeline)
+    assert ("input of Sample" in str(caught.value)) == names_sample
+
+
+@pytest.mark.parametrize(
+    "stage", [Map(lambda x: x > 500), Map(lambda x: x * (x > 496)), Map(lambda x: 1 + (x > 500))]
+)
+def test_doubts_on_data_ask_for_rows(stage):
+    with pytest.warns(ReliabilityWarning, match="more rows") as caught:
+        (Data(np.arange(500.0)) >> stage).run()
+    assert not re.search("Importance|[Rr]aise n", str(caught[0].message))
 
 
 @pytest.mark.parametrize("pipeline", [PATH >> Map(centred), integral(centred, (0, 1))])

@@ -62,6 +62,19 @@ VECTORS = {
         lambda t, x: np.where(x[:, :1] > 1.2, -5 * x, x),
         True,
     ),
+    "a test that no probe meets, untraced": (
+        "drift",
+        lambda t, x: x if np.all(x < 1.2) else -5 * hidden(x),
+        lambda t, x: np.where((x < 1.2).all(axis=1, keepdims=True), x, -5 * x),
+        False,
+    ),
+    "the length of one state": ("diffusion", lambda t, x: np.ones(len(x)), 1, True),
+    "a column for one driver": (
+        "diffusion",
+        lambda t, x: x[:, None],
+        lambda t, x: x[..., None],
+        True,
+    ),
     "a loop over the batch": (
         "drift",
         lambda t, x: np.array([-row * np.linalg.norm(row) for row in x]),
@@ -107,6 +120,31 @@ def test_a_run_passes_its_audit(name):
     assert set(codes(ours)) == {"time-step-bias", *["slow-function"] * (not is_traced)}
 
 
+@pytest.mark.parametrize(
+    ("diffusion", "is_doubted"),
+    [
+        (lambda t, x: x[:, None] * A, True),
+        (lambda t, x: hidden(x)[:, None] * A, True),
+        (lambda t, x: x[..., None] * A, False),
+        (lambda t, x: x[:, None, :] * A, False),
+        (lambda t, x: np.diag(x) @ A, False),
+        (lambda t, x: np.tile([0.1, 0.2], (len(x), 1)), False),
+    ],
+)
+def test_what_means_one_thing_for_a_batch_and_another_for_one_state(diffusion, is_doubted):
+    doubts = [note.code for note in sde("diffusion", diffusion).caveats if note.doubt]
+    assert doubts == ["two-readings"] * is_doubted
+
+
+def test_a_guard_over_the_batch_keeps_it_a_batch():
+    def guarded(t, x):
+        if (np.abs(x) > 50).any():
+            raise ValueError("blown up")
+        return -hidden(x)
+
+    assert not sde("drift", guarded)._readings()[0].coefficient.looped
+
+
 @pytest.mark.sweep
 def test_one_state_with_a_parameter_under_milstein_and_multilevel():
     law = SDE(
@@ -126,6 +164,8 @@ def test_one_state_with_a_parameter_under_milstein_and_multilevel():
     [
         (lambda t, x: x.mean(axis=0) - x, [1, 2], "mixes draws"),
         (lambda t, x: x.mean() - x, [1], "mixes draws"),
+        (lambda t, x: -x if np.any(x > 3) else x, 1, "mixes draws"),
+        (lambda t, x: -x if (x[:, 0] > 3).any() else x, [1, 2], "mixes draws"),
         (lambda t, x: [x[:, 0].mean() - x[:, 0], 0], [1, 2], "mixes draws"),
         (lambda t, x: np.array([x[:, 1], 0]), [1, 2], "plain list"),
         (lambda t, x: np.array([x[0], x[1], 1]), [1, 2], "the shape of x"),

@@ -259,3 +259,9 @@ def test_bad_bounds_and_laws(bounds, using, message):
 def test_bad_functions(f, bounds, message):
     with pytest.raises(FunctionError, match=message):
         integral(f, bounds).run(n=10_000, seed=1)
+
+
+def test_a_limit_may_not_give_one_of_the_names_of_f_to_another_variable():
+    region = [(0, 2), (0, 1), (0, lambda y, w: y + 2 * w)]
+    with pytest.raises(FunctionError, match="another variable for y"):
+        integral(lambda x, y, z: z, region).run(n=100)

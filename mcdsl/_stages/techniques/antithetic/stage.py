@@ -7,6 +7,7 @@ from attrs import evolve
 
 from mcdsl._errors import FunctionError, PipelineError
 from mcdsl._graph.node import Node, evaluate, leaves, ordered, substitute
+from mcdsl._graph.ops import make
 from mcdsl._graph.tracing.capture import Values, capture, formula
 from mcdsl._graph.tracing.traced import build
 from mcdsl._laws.base import LARGEST_UNIFORM, SMALLEST_UNIFORM, Noise, normal_to_uniform
@@ -78,6 +79,13 @@ def _reflection(feed: Feed) -> Node:
 def _by_input(values: Values, plan: Plan, label: str) -> dict[Node, Node]:
     """The mirror's image of each input that it moves."""
     draw = plan.inputs.seen
+    is_apart = len(values.nodes) > 1 and not any(node.shape for node in values.nodes)
+    if (
+        is_apart
+        and values.names is None
+        and [n.shape for n in draw.nodes] == [(len(values.nodes),)]
+    ):
+        values = evolve(values, nodes=(make("stack", *values.nodes, axis=1),))
     if values.names is not None:
         targets = [plan.inputs.named(name) for name in values.names]
     else:
