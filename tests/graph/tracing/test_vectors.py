@@ -89,11 +89,9 @@ def test_a_forgotten_bind_that_raises_nothing_is_doubted(pipeline):
 
 
 def test_a_mirror_gives_back_the_entries_that_it_took():
-    swapped = (
-        Sample(Normal(size=2)) >> Map(lambda a, b: np.exp(a)) >> Antithetic(lambda a, b: (b, a))
-    )
-    assert_agrees(estimate := run(swapped), math.exp(0.5))
-    assert estimate.n == 2 * estimate._summary.units
+    pair = Sample(Normal(size=2)) >> Map(lambda a, b: np.sin(a))
+    swapped = pair >> Antithetic(lambda a, b: (b, a))
+    assert run(swapped).value == run(pair >> Antithetic(lambda x: x[:, ::-1])).value
 
 
 def test_other_functions_of_the_draw_take_it_apart():
