@@ -15,7 +15,7 @@ from mcdsl._graph.blocks import allocate
 from mcdsl._graph.written import is_library_code, runs_users_code
 from mcdsl._kernel.streams import Stream
 from mcdsl._laws.base import Law, Noise
-from mcdsl._laws.noise import fill_noise
+from mcdsl._laws.noise import fill_noise, fill_normal_rows
 from mcdsl._types import Array
 
 Supply = Noise | Law | None
@@ -67,7 +67,7 @@ class RandomDraws:
     def __call__(self, inputs: Sequence[Array], start: int) -> Array:
         units, ours = len(inputs[0]), [inputs[place] for place in self._places]
         self._like = self._like or [each[:0].copy() for each in ours]
-        done = 0
+        done = units if self._drew_at_once(ours, start) else 0
         while ours and done < units:
             length = self._length_at(start + done)
             skipped = (start + done) % length
@@ -80,6 +80,24 @@ class RandomDraws:
                     part[...] = chunk[skipped : skipped + taken]
             done += taken
         return np.array([units])
+
+    def _drew_at_once(self, inputs: Sequence[Array], start: int) -> bool:
+        """Whole chunks of one normal take fewer, longer calls where threads queue between calls."""
+        if threading.current_thread() is self._maker or self._supplies != [Noise("normal")]:
+            return False
+        (values,), length = inputs, self._lengths[1]
+        if self._length_at(start) != length or start % length or len(values) % length:
+            return False
+        rngs = map(self._restarted, range(start, start + len(values), length))
+        fill_normal_rows(rngs, np.reshape(values, (-1, length), copy=False))
+        return True
+
+    def _restarted(self, first: int) -> np.random.Generator:
+        if not hasattr(self._local, "rng"):
+            self._local.rng = np.random.Generator(np.random.SFC64(0))
+        rng: np.random.Generator = self._local.rng
+        self._stream.restart(rng, first)
+        return rng
 
     @functools.cached_property
     def _lengths(self) -> tuple[int, int, int]:
@@ -104,13 +122,8 @@ class RandomDraws:
         return chunk
 
     def _draw(self, chunk: Sequence[Array], first: int) -> None:
-        if self._samplers:
-            # A sampler may spawn generators, which takes a seed sequence.
-            rng = self._stream.generator(first)
-        else:
-            if not hasattr(self._local, "rng"):
-                self._local.rng = np.random.Generator(np.random.SFC64(0))
-            self._stream.restart(rng := self._local.rng, first)
+        # A sampler may spawn generators, which takes a seed sequence.
+        rng = self._stream.generator(first) if self._samplers else self._restarted(first)
         fill_at_random(self._supplies, chunk, rng)
         is_due = first // len(chunk[0]) % _CHUNKS_FOR_EACH_REPEAT == 1
         if is_due and self._is_users and threading.current_thread() is not self._maker:

@@ -3,6 +3,7 @@
 import functools
 import math
 import threading
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -45,6 +46,20 @@ def fill_noise(kind: str, rng: np.random.Generator, block: Array) -> None:
         values = np.empty(rows.size)
         _fill_vector(kind, rng, values)
         rows[...] = values.reshape(rows.shape)
+
+
+def fill_normal_rows(rngs: Iterable[np.random.Generator], rows: Array) -> None:
+    """Give each row what `fill_noise` would from a generator of its own, in fewer calls."""
+    half, odd = divmod(rows.shape[1], 2)
+    is_paired = has_vector_tan() and not odd and rows.shape[1] >= _FEWEST_FOR_BOX_MULLER
+    together = is_paired and rows.size <= _TILE
+    for rng, row in zip(rngs, rows, strict=True):
+        if together:
+            _random_cells(rng, row[:half], row[half:])
+        else:
+            _fill_vector("normal", rng, row)
+    if together:
+        _to_normal_pairs(rows[:, :half], rows[:, half:])
 
 
 def _drew_together(rng: np.random.Generator, rows: Array) -> bool:

@@ -1,12 +1,13 @@
 """The native back end beside the numpy one, numpy's normals alone, numba and Dr.Jit.
 
-Run `python -m tests.benchmarks.native`, or name parts: speed, threads, compiling, long_loop. Every
-contestant is warm and has the same number of threads, and its answer is checked.
+Run `python -m tests.benchmarks.native`, or name parts: one_thread, speed, threads, compiling,
+long_loop. Every contestant is warm and has the same number of threads, and its answer is checked.
 """
 
 import functools
 import multiprocessing
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -29,46 +30,51 @@ PROBLEMS = {
 }
 
 
-def on_threads(work, seed):
-    with ThreadPoolExecutor(THREADS) as pool:
-        return list(pool.map(work, np.random.SeedSequence(seed).spawn(THREADS)))
+def on_threads(work, seed, workers):
+    with ThreadPoolExecutor(workers) as pool:
+        return list(pool.map(work, np.random.SeedSequence(seed).spawn(workers)))
 
 
-def normals_alone(count, seed):
+def normals_alone(count, seed, workers):
     def draw(child):
         rng, buffer = np.random.default_rng(child), np.empty(2**15)
-        for _ in range(count // THREADS // len(buffer)):
+        for _ in range(count // workers // len(buffer)):
             rng.standard_normal(out=buffer)
 
-    on_threads(draw, seed)
+    on_threads(draw, seed, workers)
 
 
-def threaded(loop, n, seed):
+def threaded(loop, n, seed, workers):
     def work(child):
-        return loop(np.random.Generator(np.random.SFC64(child)), n // THREADS)[0]
+        return loop(np.random.Generator(np.random.SFC64(child)), n // workers)[0]
 
-    return np.mean(on_threads(work, seed))
+    return np.mean(on_threads(work, seed, workers))
 
 
-def value(name, backend, seed, workers=THREADS):
+def value(name, backend, seed, workers):
     pipeline, n, *_ = PROBLEMS[name]
     return pipeline.run(n=n, seed=seed, workers=workers, backend=backend).value
 
 
-def speed():
-    loops, programs = numba_loops(), drjit_programs(THREADS)
+def one_thread():
+    """In processor seconds, which a busy machine disturbs less than the clock."""
+    speed(1, time.process_time, rounds=3)
+
+
+def speed(workers=THREADS, clock=time.perf_counter, rounds=5):
+    loops, programs = numba_loops(), drjit_programs(workers)
     for name, (_, n, normals, truth, tolerance) in PROBLEMS.items():
         contestants = {
-            "native": functools.partial(value, name, "native"),
-            "numpy back end": functools.partial(value, name, "numpy"),
-            "standard_normal alone": functools.partial(normals_alone, normals),
+            "native": functools.partial(value, name, "native", workers=workers),
+            "numpy back end": functools.partial(value, name, "numpy", workers=workers),
+            "standard_normal alone": functools.partial(normals_alone, normals, workers=workers),
         }
         if name in loops:
-            contestants["numba"] = functools.partial(threaded, loops[name], n)
+            contestants["numba"] = functools.partial(threaded, loops[name], n, workers=workers)
         if name in programs:
             contestants["Dr.Jit"] = functools.partial(programs[name], n)
-        seconds = interleaved(checked(contestants, truth, tolerance), rounds=5)
-        report(f"{name}, n = {n:,}, on {THREADS} threads", seconds, "native")
+        seconds = interleaved(checked(contestants, truth, tolerance), rounds, clock=clock)
+        report(f"{name}, n = {n:,}, on {workers} threads", seconds, "native")
 
 
 def _longer(name, seed, workers=1):
@@ -143,6 +149,6 @@ def long_loop():
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (speed, threads, compiling, long_loop)}
+    parts = {each.__name__: each for each in (one_thread, speed, threads, compiling, long_loop)}
     for part in sys.argv[1:] or parts:
         parts[part]()

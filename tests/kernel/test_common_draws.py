@@ -1,6 +1,7 @@
 """With random points, a seed and a source give the same draws, whatever is made of them."""
 
 import itertools
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -79,3 +80,12 @@ def test_a_users_sampler_draws_little_more_than_is_used(units):
     Counting.drawn = 0
     assert len(np.unique(drawn([Counting()], [()], [0, units]))) == units
     assert Counting.drawn <= 1.25 * units + 32
+
+
+@pytest.mark.parametrize("start, units", [(2**18, 2**18), (2**17, 2**17), (0, 2**18), (2**18, 999)])
+def test_another_thread_draws_the_same_normals_in_longer_calls(start, units):
+    fill, (here, there) = RandomDraws([Noise("normal")], Stream(1)), np.empty((2, units))
+    fill([here], start)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(fill, [there], start).result()
+    assert np.array_equal(here, there)
