@@ -73,6 +73,22 @@ def _with_formula(given: Any) -> Any:
     return given if is_parametric(given) else np.array(given, dtype=float)
 
 
+def broadcast_shape(shapes: list[Shape], size: Any, label: str) -> Shape:
+    """The shape of one draw, from those of its parameters and from `size`."""
+    asked = size_shape(size, label)
+    try:
+        shape = np.broadcast_shapes(*shapes, asked or ())
+        if asked in (None, shape):
+            return shape
+    except ValueError:
+        pass
+    wanted = "together" if asked is None else f"to size={size}"
+    raise ArgumentError(
+        f"{label}: for one draw the parameters have the shapes {shapes}, which do not broadcast "
+        f"{wanted}. Shapes and size= are those of one draw, without the axis that counts draws."
+    )
+
+
 def size_shape(size: Any, label: str) -> Shape | None:
     """The shape that a law's `size=` asks for."""
     if size is None:

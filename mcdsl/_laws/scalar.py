@@ -18,8 +18,8 @@ from mcdsl._laws.parameters import (
     FINITE,
     NOT_ZERO,
     Rule,
+    broadcast_shape,
     numeric,
-    size_shape,
 )
 from mcdsl._laws.piles import Pile, piles_of
 from mcdsl._types import Array, Function, Shape
@@ -62,17 +62,8 @@ class ScalarLaw(Arithmetic, TakesLaws):
 
     @functools.cached_property
     def draw_shape(self) -> Shape:
-        name = type(self).__name__
         shapes = [np.shape(parameter) for parameter in self.parameters]
-        size = size_shape(self.size, name)
-        try:
-            shape = np.broadcast_shapes(*shapes, size or ())
-            if size in (None, shape):
-                return shape
-        except ValueError:
-            pass
-        wanted = "together" if size is None else f"to size={self.size}"
-        raise ArgumentError(f"{name}: parameters of shapes {shapes} do not broadcast {wanted}.")
+        return broadcast_shape(shapes, self.size, type(self).__name__)
 
     @property
     def noise(self) -> Noise | None:

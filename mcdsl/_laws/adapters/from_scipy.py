@@ -28,12 +28,9 @@ from mcdsl._laws.scalar import Affine, ScalarLaw
 from mcdsl._types import Array, Shape
 from mcdsl._values import snapshot, spell, value_class
 
-_BUILT_IN: dict[str, Callable[..., ScalarLaw]] = {
-    "expon": Exponential,
-    "lognorm": lambda s: LogNormal(0, s),
+SAME_PARAMETERS: dict[str, type[ScalarLaw]] = {
     "gamma": Gamma,
     "erlang": Gamma,
-    "chi2": lambda df: Gamma(np.divide(df, 2), 2),
     "beta": Beta,
     "weibull_min": Weibull,
     "pareto": Pareto,
@@ -41,6 +38,12 @@ _BUILT_IN: dict[str, Callable[..., ScalarLaw]] = {
     "bernoulli": Bernoulli,
     "binom": Binomial,
     "poisson": Poisson,
+}
+_BUILT_IN: dict[str, Callable[..., ScalarLaw]] = {
+    **SAME_PARAMETERS,
+    "expon": Exponential,
+    "lognorm": lambda s: LogNormal(0, s),
+    "chi2": lambda df: Gamma(np.divide(df, 2), 2),
 }
 _METHODS = {
     "log_pdf": ("_pdf", "_logpdf", "_pmf", "_logpmf"),

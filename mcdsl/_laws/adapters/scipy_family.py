@@ -12,11 +12,10 @@ from scipy import stats
 from mcdsl._errors import ArgumentError
 from mcdsl._graph.node import Node
 from mcdsl._laws.adapters.foreign import foreign_law
-from mcdsl._laws.adapters.from_scipy import Frozen, family_name, frozen_law
+from mcdsl._laws.adapters.from_scipy import SAME_PARAMETERS, Frozen, family_name, frozen_law
 from mcdsl._laws.base import Law
-from mcdsl._laws.builtin.closed_form import LogNormal, Pareto, Weibull
-from mcdsl._laws.builtin.counts import Bernoulli, Binomial, Poisson
-from mcdsl._laws.builtin.gamma_family import Beta, Gamma, StudentT
+from mcdsl._laws.builtin.closed_form import LogNormal
+from mcdsl._laws.builtin.gamma_family import Gamma
 from mcdsl._laws.dependent.quantiles import VaryingQuantile
 from mcdsl._laws.dependent.scores import Scores
 from mcdsl._laws.dependent.shapes import affine, combined, common_shape
@@ -29,17 +28,6 @@ from mcdsl._values import Value
 if TYPE_CHECKING:
     from mcdsl._laws.dependent.scope import Scope
 
-_TWINS: dict[str, Any] = {
-    "gamma": Gamma,
-    "erlang": Gamma,
-    "beta": Beta,
-    "weibull_min": Weibull,
-    "pareto": Pareto,
-    "t": StudentT,
-    "bernoulli": Bernoulli,
-    "binom": Binomial,
-    "poisson": Poisson,
-}
 # The first has a `loc` and a `scale` that are no plain shift and stretch, the second takes a list.
 _REFUSED = ("levy_stable", "poisson_binom")
 _COST = 2000.0
@@ -97,8 +85,8 @@ class ScipyFamily(Value):
         if not any(isinstance(each, Node) for each in shapes):
             law: Any = frozen_law(self._family, tuple(shapes), {})
             return scope.root(law if law.draw_shape == size else law.resized(size))
-        if name in _TWINS:
-            return scope.drawn(Mixed.of(_TWINS[name], *shapes, size=size or None))
+        if name in SAME_PARAMETERS:
+            return scope.drawn(Mixed.of(SAME_PARAMETERS[name], *shapes, size=size or None))
         if name == "lognorm":
             return scope.drawn(Mixed.of(LogNormal, 0, *shapes, size=size or None))
         if name == "chi2":

@@ -6,29 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from mcdsl._errors import ArgumentError
 from mcdsl._graph.node import Node
 from mcdsl._graph.ops import make
 from mcdsl._graph.tracing.traced import build
-from mcdsl._laws.parameters import size_shape
+from mcdsl._laws.parameters import broadcast_shape
 from mcdsl._types import Function, Shape
 
 
 def common_shape(parameters: Sequence[Any], label: str, size: Any = None) -> Shape:
     """The shape of one draw."""
     shapes = [each.shape if isinstance(each, Node) else np.shape(each) for each in parameters]
-    asked = size_shape(size, label)
-    try:
-        shape = np.broadcast_shapes(*shapes, asked or ())
-        if asked in (None, shape):
-            return shape
-    except ValueError:
-        pass
-    wanted = "together" if asked is None else f"to size={size}"
-    raise ArgumentError(
-        f"{label}: for one draw the parameters have the shapes {shapes}, which do not broadcast "
-        f"{wanted}. Shapes and size= are those of one draw, without the axis that counts draws."
-    )
+    return broadcast_shape(shapes, size, label)
 
 
 def combined(formula: Function, *operands: Any) -> Node:
