@@ -6,7 +6,7 @@ import numpy as np
 from attrs import frozen
 
 from mcdsl._laws.processes.coefficient_nodes import coefficient_node, depends_on_time
-from mcdsl._laws.processes.probe import Probe
+from mcdsl._laws.processes.coefficient_probe import Probe
 from mcdsl._laws.processes.process import Process
 from mcdsl._laws.processes.sde import SDE
 from mcdsl._laws.processes.time_scan import TimeScan

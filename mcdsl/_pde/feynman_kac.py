@@ -12,8 +12,8 @@ from mcdsl._graph.node import evaluate, leaf
 from mcdsl._graph.tracing.capture import Values, capture
 from mcdsl._laws.processes.argument_order import swapped_arguments
 from mcdsl._laws.processes.coefficient_nodes import reading_of
+from mcdsl._laws.processes.coefficient_probe import Probe
 from mcdsl._laws.processes.coefficients import require_coefficient
-from mcdsl._laws.processes.probe import Probe
 from mcdsl._laws.processes.process import Diffusion, Process
 from mcdsl._laws.processes.time_scan import UNRESOLVED
 from mcdsl._pde.averaging import hat_averages

@@ -13,8 +13,8 @@ from mcdsl._graph.tracing.one_draw.lifting import over_draws, twin_for_one_draw
 from mcdsl._graph.tracing.rebinding import Rebinding
 from mcdsl._graph.tracing.traced import Traced, UntraceableError, trace
 from mcdsl._graph.tracing.values import batch_length
+from mcdsl._laws.processes.coefficient_probe import Probe
 from mcdsl._laws.processes.coefficients import Coefficient
-from mcdsl._laws.processes.probe import Probe
 from mcdsl._laws.processes.time_loop import TIME
 from mcdsl._types import Function
 

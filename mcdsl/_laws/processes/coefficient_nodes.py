@@ -17,8 +17,8 @@ from mcdsl._graph.tracing.second_reading import FAILS_ON_ONE_DRAW, across_draws
 from mcdsl._graph.tracing.state import outside_any_trace
 from mcdsl._graph.written import may_trace, recording
 from mcdsl._laws.processes.coefficient_graphs import batch_graph, computes, one_state_graph
+from mcdsl._laws.processes.coefficient_probe import Probe
 from mcdsl._laws.processes.coefficients import Coefficient, holds_sympy
-from mcdsl._laws.processes.probe import Probe
 from mcdsl._laws.processes.time_loop import TIME
 from mcdsl._types import Function, Shape
 from mcdsl._values import function_identity

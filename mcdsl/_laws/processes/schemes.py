@@ -13,10 +13,10 @@ from mcdsl._graph.ops import full
 from mcdsl._graph.tracing.traced import build
 from mcdsl._graph.written import may_rewrite
 from mcdsl._laws.processes.coefficient_nodes import depends_on_time
+from mcdsl._laws.processes.coefficient_probe import Probe
 from mcdsl._laws.processes.correlation import Mixing
 from mcdsl._laws.processes.grid import Grid
 from mcdsl._laws.processes.linear_parts import added, linear_parts, times
-from mcdsl._laws.processes.probe import Probe
 from mcdsl._laws.processes.time_loop import WIDTH
 from mcdsl._types import Array, Shape
 

@@ -21,13 +21,13 @@ from mcdsl._laws.processes.coefficient_nodes import (
     is_code,
     reading_of,
 )
+from mcdsl._laws.processes.coefficient_probe import Probe
 from mcdsl._laws.processes.coefficients import (
     require_coefficient,
     unbound_arguments,
 )
 from mcdsl._laws.processes.correlation import Mixing, correlation_matrix
 from mcdsl._laws.processes.discretised import FINER_STEPS, UNSTABLE_STEP, DiscretisedProcess
-from mcdsl._laws.processes.probe import Probe
 from mcdsl._laws.processes.process import Diffusion
 from mcdsl._laws.processes.schemes import Equation
 from mcdsl._laws.processes.stability import unstable_time
