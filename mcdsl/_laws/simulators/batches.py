@@ -16,10 +16,11 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from mcdsl._errors import FunctionError
+from mcdsl._errors import FunctionError, Note
 from mcdsl._graph.tracing.frames import author
 from mcdsl._laws.probes import fixed_rng
 from mcdsl._laws.simulators.outcomes import SEEDS, Outcomes
+from mcdsl._laws.simulators.regrouping import JOINED, PIECE, Regrouped
 from mcdsl._laws.simulators.simulator import Simulator
 from mcdsl._types import Array
 
@@ -28,6 +29,7 @@ _FALSE_ALARM = 1e-9
 _LENGTHS = (101, 103)
 # Eight times the outcomes take about eight times the draws, unless they share them.
 _SHORT, _LONG, _LEAST_GROWTH = 64, 512, 3
+_FITTED = "as where a regression or a threshold is fitted to the batch"
 
 
 def dependent_outcomes(label: str, cause: str) -> FunctionError:
@@ -55,6 +57,26 @@ def require_free_of_n(law: Outcomes) -> None:
     if any(_distance(*pair) > limit for pair in zip(alone.T, together.T, strict=True)):
         cause = f"they have another law in a batch of {_TOGETHER} than one at a time"
         raise dependent_outcomes(simulator.label, cause)
+
+
+def may_fit_its_batch(law: Outcomes) -> bool:
+    """For a law that is drawn in batches. It is refused where there is no doubt."""
+    regrouped = Regrouped.of(law)
+    if regrouped and regrouped.law_moves(_FALSE_ALARM):
+        cause = (
+            f"they have another law in a batch of {JOINED:,} than in batches of {PIECE}, {_FITTED}"
+        )
+        raise dependent_outcomes(law.simulator.label, cause)
+    return regrouped is not None and regrouped.some_change()
+
+
+def fitted_batch(label: str) -> Note:
+    return Note(
+        "unrepeatable",
+        f"Some outcomes of {label} changed when their draws were put in a longer batch, {_FITTED}. "
+        "The run calls it with short batches, so the estimate may be biased. Fit outside the "
+        "function, and compute each outcome from draws of its own.",
+    )
 
 
 def shares_draws(simulator: Simulator) -> bool:

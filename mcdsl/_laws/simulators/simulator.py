@@ -92,10 +92,13 @@ class Simulator:
             arrays = [array if array.ndim else np.full(n, array) for array in arrays]
         for array in arrays:
             if array.shape[:1] != (n,):
+                advice = f"If {self.count} is a parameter, use pipeline.bind({self.count}=...)."
+                if n % 2 and array.shape[:1] == (n - 1,):
+                    advice += " If it mirrors half of its draws, leave that to Antithetic()."
                 raise FunctionError(
                     f"{self.label} returned shape {array.shape} for {self.count}={n}. With two "
                     f"arguments it must give {self.count} independent outcomes along the first "
-                    f"axis. If {self.count} is a parameter, use pipeline.bind({self.count}=...)."
+                    f"axis. {advice}"
                 )
         return names, arrays
 

@@ -15,7 +15,13 @@ from mcdsl._graph.tracing.state import MixesDrawsError, UntraceableError, outsid
 from mcdsl._graph.written import may_trace, record
 from mcdsl._laws.inputs import Inputs
 from mcdsl._laws.probes import fixed_rng
-from mcdsl._laws.simulators.batches import dependent_outcomes, require_free_of_n, shares_draws
+from mcdsl._laws.simulators.batches import (
+    dependent_outcomes,
+    fitted_batch,
+    may_fit_its_batch,
+    require_free_of_n,
+    shares_draws,
+)
 from mcdsl._laws.simulators.outcomes import SEEDS, Form, Outcomes
 from mcdsl._laws.simulators.own_randomness import strays
 from mcdsl._laws.simulators.script import script_of
@@ -77,6 +83,8 @@ class Simulate(Source):
             law = Outcomes(simulator.with_numbers(), form)
             in_batches = context.remember("in batches", lambda: _in_batches(law))
             law = Outcomes(law.simulator, form, in_batches, reason.sentence)
+            if in_batches and context.remember("fitted", lambda: may_fit_its_batch(law)):
+                notes.append(fitted_batch(label))
             inputs = Inputs.of([law], ["outcome"])
             names, nodes = form.names, law.outputs(inputs.draw.nodes[0])
             step = f"Let Y be the outcome of {spell(self.f)}. It is called as it is, because "
@@ -139,7 +147,8 @@ class Simulate(Source):
             raise FunctionError(
                 f"{label} gave other outcomes when it was given the same generator again, so it "
                 "has random numbers of its own, or remembers earlier calls. Draw every number from "
-                "rng, its first argument: pass rng to helpers, and random_state=rng to scipy."
+                "rng, its first argument: pass rng to helpers, and random_state=rng to scipy. "
+                "Start each call afresh: shuffle a copy of a deck, and not the deck itself."
             )
         return simulator, Form.of((names, first))
 

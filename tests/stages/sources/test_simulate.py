@@ -209,13 +209,38 @@ def test_a_rare_branch_that_loops_is_not_taken_for_a_fixed_number():
 
 
 def test_a_trace_that_is_wrong_on_rare_draws_is_given_up():
+    def holds(flag):
+        return flag is True
+
     def sly(rng):
         z = rng.normal()
-        return 0.0 if (z > 3.2) is True else z
+        return 0.0 if holds(z > 3.2) else z
 
     estimate = Simulate(sly).run(n=2**15, seed=1)
     assert "safe-route" in codes(estimate)
     assert_agrees(estimate, -stats.norm.pdf(3.2))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda rng: (abs(rng.random() - 0.5) < 0.005) is True,
+        lambda rng: str(rng.integers(100, 10_000)).endswith("77"),
+        lambda rng: f"{rng.integers(100, 10_000)}".endswith("77"),
+        lambda rng: repr([int(rng.integers(100, 10_000))]).endswith("77]"),
+    ],
+)
+def test_a_rare_event_that_a_stand_in_cannot_show_is_not_traced_away(function):
+    assert not is_traced(Simulate(function))
+    assert_agrees(Simulate(function).run(n=5000, seed=1), 0.01)
+
+
+def test_floor_and_ceil_are_traced():
+    def rounded(rng):
+        return math.floor(rng.uniform(-2, 1)) + 10 * math.ceil(6 * rng.random())
+
+    assert is_traced(Simulate(rounded))
+    assert_agrees(Simulate(rounded).run(n=50_000, seed=1), 34.0)
 
 
 def test_named_outputs_reach_maps_controls_and_targets():
@@ -421,6 +446,68 @@ def mirrored(rng, n):
 def test_outcomes_that_depend_on_each_other_are_refused(function):
     with pytest.raises(FunctionError, match=r"depend on each other|independent outcomes"):
         Simulate(function).run(n=1000, seed=1)
+
+
+def american_put(rng, n, spot):
+    """By Longstaff and Schwartz. In a short batch the regression sees each path's own future."""
+    prices = spot * np.exp(np.cumsum(rng.normal(0.004, 0.063, (10, n)), axis=0))
+    cash = np.maximum(40 - prices[-1], 0)
+    for price in prices[-2::-1]:
+        cash *= math.exp(-0.006)
+        if (pays := price < 40).sum() > 3:
+            held = np.polyval(np.polyfit(price[pays], cash[pays], 2), price)
+            cash = np.where(pays & (40 - price > held), 40 - price, cash)
+    return cash
+
+
+def test_a_regression_across_the_batch_is_refused_or_doubted():
+    with pytest.raises(FunctionError, match="fitted to the batch"):
+        Simulate(american_put).bind(spot=36).run(n=1000, seed=1)
+
+    def capped(rng, n):
+        totals = many_claims(rng, n)
+        return np.minimum(totals, np.sort(totals)[-1 - n // 200])
+
+    with doubts_allowed():
+        assert "unrepeatable" in codes(Simulate(capped).run(n=1000, seed=1))
+
+
+def by_rejection(rng, n):
+    kept = np.empty(0)
+    while len(kept) < n:
+        points = rng.random(n)
+        kept = np.append(kept, points[points < 0.9])
+    return kept[:n] + rng.normal(size=n)
+
+
+def with_jumps(rng, n):
+    values = rng.normal(size=n)
+    jumps = rng.random(n) < 0.2
+    values[jumps] += rng.normal(size=jumps.sum())
+    values[jumps] += rng.wald(1, 1, jumps.sum())
+    return values
+
+
+def by_newton(rng, n):
+    squares = roots = rng.uniform(1, 4, n)
+    while np.abs(roots**2 - squares).max() > 1e-4:
+        roots = (roots + squares / roots) / 2
+    return roots
+
+
+@pytest.mark.parametrize(
+    ("function", "truth"),
+    [
+        (by_rejection, 0.45),
+        (with_jumps, 0.2),
+        (by_newton, 14 / 9),
+        (lambda rng, n: np.sort(rng.exponential(size=n)), 1.0),
+        (lambda rng, n: np.resize((z := rng.normal(size=9 * n))[z > -1], n) > 0, 0.594287),
+        (lambda rng, n: sum(each.random(n) for each in rng.spawn(2)), 1.0),
+    ],
+)
+def test_outcomes_that_take_other_draws_in_another_batch_raise_no_doubt(function, truth):
+    assert_agrees(Simulate(function).run(n=2000, seed=1), truth)
 
 
 def test_a_batch_may_be_looked_at_or_made_in_a_loop():

@@ -3,9 +3,10 @@
 import contextvars
 import dis
 import functools
+import itertools
 import operator
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import CodeType, FrameType
 from typing import Any
 
@@ -78,13 +79,31 @@ def every_way(call: Callable[[], Any], join: Callable[[Node, Any, Any], Any], li
 
 def require_no_handler() -> None:
     """Python's arithmetic raises where numpy's gives NaN, and a graph cannot catch that."""
+    if any(author(f) in ("user", "package") and _has_handler(f.f_code) for f in _callers()):
+        raise UntraceableError("it may catch an error of arithmetic")
+
+
+def require_no_is_true() -> None:
+    """`is` never asks a stand-in, which is neither True nor False."""
+    if any(author(f) == "user" and _has_is_true(f.f_code) for f in _callers()):
+        raise UntraceableError("it tests with `is True` or `is False`")
+
+
+def _callers() -> Iterator[FrameType]:
     frame: FrameType | None = sys._getframe(1)
     while frame is not None and frame.f_code is not every_way.__code__:
-        if author(frame) in ("user", "package") and _has_handler(frame.f_code):
-            raise UntraceableError("it may catch an error of arithmetic")
+        yield frame
         frame = frame.f_back
 
 
 @functools.lru_cache(maxsize=256)
 def _has_handler(code: CodeType) -> bool:
     return any(step.opname == "PUSH_EXC_INFO" for step in dis.get_instructions(code))
+
+
+@functools.lru_cache(maxsize=256)
+def _has_is_true(code: CodeType) -> bool:
+    return any(
+        after.opname == "IS_OP" and step.opname == "LOAD_CONST" and type(step.argval) is bool
+        for step, after in itertools.pairwise(dis.get_instructions(code))
+    )

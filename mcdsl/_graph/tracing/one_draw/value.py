@@ -9,10 +9,14 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from mcdsl._graph.ops import full, make
 from mcdsl._graph.tracing.one_draw import array_functions
-from mcdsl._graph.tracing.one_draw.branches import current_way, require_no_handler
+from mcdsl._graph.tracing.one_draw.branches import (
+    current_way,
+    require_no_handler,
+    require_no_is_true,
+)
 from mcdsl._graph.tracing.selection import chosen, picked
 from mcdsl._graph.tracing.stand_in import Traced
-from mcdsl._graph.tracing.state import StandIn, UntraceableError, excuse_dispatch
+from mcdsl._graph.tracing.state import StandIn, UntraceableError, current_trace, excuse_dispatch
 from mcdsl._types import Function, Shape
 
 _MAY_RAISE = frozenset({np.divide, np.floor_divide, np.remainder, np.power})
@@ -138,8 +142,26 @@ class One(StandIn, NDArrayOperatorsMixin):
     def __float__(self) -> float:
         return float(self.__array__())
 
-    def __round__(self) -> Any:
+    def __round__(self, ndigits: int | None = None) -> Any:
+        if ndigits is not None:
+            raise UntraceableError("Python's round() to some digits is not traced, as np.round is")
         return np.round(self.reshape(()))
+
+    def __floor__(self) -> Any:
+        return np.floor(self.reshape(()))
+
+    def __ceil__(self) -> Any:
+        return np.ceil(self.reshape(()))
+
+    def __repr__(self) -> str:
+        if _if_retired(self) is not self:
+            return str(_if_retired(self))
+        if current_trace.get() is None:
+            return object.__repr__(self)
+        raise UntraceableError("it turns a draw into text")
+
+    def __format__(self, spec: str) -> str:
+        return repr(self) if _if_retired(self) is self else format(_if_retired(self), spec)
 
     def __bool__(self) -> bool:
         if _if_retired(self) is not self:
@@ -181,6 +203,8 @@ def _require_alike_in_python(ufunc: np.ufunc, inputs: Sequence[Any], result: One
     """A number may be Python's own, whose True + True is 2 and whose integers never overflow."""
     if ufunc in _MAY_RAISE:
         require_no_handler()
+    if result.dtype == bool:
+        require_no_is_true()
     if result.dtype == bool and ufunc in _COUNT_BOOLEANS:
         raise UntraceableError("it does arithmetic on booleans alone")
     if ufunc is np.power and result.dtype.kind in "iu" and type(inputs[1]) is One:
