@@ -37,6 +37,7 @@ class Crossing:
         sizes: the weight that each section has on average.
         shift: what controls add to each section's count.
         is_plain: whether the draws are independent and alike, so that the count is binomial.
+        unseen: by how much the count may be off, for pooled runs that hardly reached the level.
     """
 
     sample: Ranked
@@ -44,6 +45,7 @@ class Crossing:
     sizes: Array
     shift: Array | float = 0.0
     is_plain: bool = False
+    unseen: float = 0.0
 
     @property
     def side(self) -> int:
@@ -101,7 +103,7 @@ class Crossing:
     def draws_beyond(self, step: int, side: int) -> float:
         """How many equally weighted draws those on one side of a step are worth."""
         weight, _, square = self.entries(step, side)[1:4].sum(axis=1)
-        return float(weight * (weight / square)) if square else 0.0
+        return float(weight * (weight / (square + self.unseen**2))) if square else 0.0
 
     @functools.cached_property
     def errors(self) -> tuple[float, float]:
@@ -116,7 +118,7 @@ class Crossing:
         nearest = self.entries(step if weight else step - self.side, self.side)
         grain = nearest[3].sum() / nearest[1].sum()
         # Even sections may all show one count, which a single draw would change.
-        error = max(error_of_sum(self.counts(step), self.sizes), grain)
+        error = max(error_of_sum(self.counts(step), self.sizes), grain, self.unseen)
         # Next to an atom, the count that was seen may be far short of the one in question.
         return float(error * math.sqrt(max(self.wanted / max(weight, grain), 1)))
 

@@ -46,6 +46,7 @@ class Distribution:
         sizes: the weight that each section has on average.
         freedom: the degrees of freedom that the sections leave.
         is_plain: whether the draws are independent and alike.
+        unseen: each output's `Crossing.unseen`. Pooling finds it afresh, so it is not saved.
     """
 
     kinds: Array
@@ -57,6 +58,7 @@ class Distribution:
     sizes: Array
     freedom: float
     is_plain: bool
+    unseen: Array | None = None
 
     @functools.cached_property
     def crossings(self) -> dict[int, Crossing]:
@@ -68,6 +70,7 @@ class Distribution:
                 self.sizes,
                 self.shifts[k, 0],
                 self.is_plain,
+                0.0 if self.unseen is None else float(self.unseen[k]),
             )
             for k in np.flatnonzero(self.kinds >= Kind.QUANTILE).tolist()
         }
@@ -83,7 +86,8 @@ class Distribution:
         ranked = own["kinds"] >= Kind.QUANTILE
         used = np.unique(own["sources"][ranked])
         own["sources"] = used.searchsorted(own["sources"]) * ranked
-        return evolve(self, samples=tuple(self.samples[k] for k in used), **own)
+        unseen = None if self.unseen is None else self.unseen[positions]
+        return evolve(self, samples=tuple(self.samples[k] for k in used), unseen=unseen, **own)
 
     def encode(self) -> Sums:
         own = {name: getattr(self, name) for name in (*_FOR_EACH_OUTPUT, "sizes")}

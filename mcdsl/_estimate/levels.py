@@ -17,6 +17,8 @@ _DRAWS_FOR_A_CARRIER = 3.3
 _SKEW_IN_CARRIERS = 1.2
 _FEWEST_DOF_OF_A_SPACING = 8
 _PATIENCE_BETWEEN_ATOMS = 2**28
+# Ratios that chance seldom gives, unless the values have a gap near the level.
+_LOPSIDED, _MORE_ERROR_INWARDS = 4, 1.5
 
 
 def skewed_dof(dof: float, carriers: float) -> float:
@@ -55,7 +57,8 @@ def _quantile(distribution: Distribution, crossing: Crossing) -> dict[str, float
     *ends, reach = _usual_ends(distribution, crossing)
     value, values, is_bounded = crossing.value, crossing.values, np.isfinite(ends).all()
     low, high = np.clip(ends, values[0], values[-1])
-    width = max(value - low, high - value) if _is_on_an_atom(crossing) else high / 2 - low / 2
+    near, far = sorted([value - low, high - value])
+    width = far if _is_on_an_atom(crossing) or far > _LOPSIDED * near else high / 2 - low / 2
     stderr = width / reach if (width or is_bounded) and reach < math.inf else math.inf
     error, level = max(crossing.errors), crossing.level
     draws = crossing.draws_beyond(crossing.place + (crossing.side < 0), crossing.side)
@@ -86,14 +89,18 @@ def _shortfall(distribution: Distribution, output: int, carriers: float) -> dict
     root = crossing.excess(place, tail)[1]
     draws = crossing.draws_beyond(place + (tail > 0), tail)
     low, high, reach = _usual_ends(distribution, crossing)
-    inner = low if tail > 0 else high
-    if _is_on_an_atom(crossing) and inner != crossing.value:
-        # The quantile may be the next atom inwards, from which the excess varies more.
-        nearest = min(int(values.searchsorted(inner)), len(values) - 1)
-        error = max(error, distribution.excess(output, nearest)[1])
+    # The quantile may be the next atom inwards, or lie across a gap. The excess then varies more.
+    inner = min(int(values.searchsorted(low if tail > 0 else high)), len(values) - 1)
+    inwards = distribution.excess(output, inner)[1]
+    if _is_on_an_atom(crossing):
+        error = max(error, inwards)
     # The quantile's own error is of the second order, which shows once controls take the first.
     doubt = np.nan_to_num(min(crossing.value - low, high - crossing.value) / reach, posinf=0)
     error = math.hypot(error, doubt * min(crossing.errors)) if doubt else error
+    if inwards > _MORE_ERROR_INWARDS * error:
+        error = inwards
+    if crossing.unseen and draws:
+        error = math.hypot(error, crossing.unseen * root / math.sqrt(weight))
     value = crossing.value + tail * totals.sum() / weight
     stderr = math.hypot(error / weight, 2 * EPSILON * value * bool(draws))
     plain = root * math.sqrt(max(1 - (totals.sum() / root) ** 2 / total, 0)) if root else 0.0

@@ -19,6 +19,7 @@ from mcdsl._types import Array
 # With no hit in n units the interval reaches 3.7/n at 95%, which is about two of these errors.
 _ERRORS_FOR_UNSEEN = 2.0
 _UNITS_FOR_EACH_PART = 100
+_FEWEST_BEYOND, _MOST_UNSEEN = 15, 2.0
 
 
 def pool(summaries: Sequence[Summary]) -> Summary:
@@ -30,6 +31,8 @@ def pool(summaries: Sequence[Summary]) -> Summary:
             return runs.summary()
         # As `_with_folded_draws` leaves them, so that a pool is the same before and after that.
         distribution = joined([folded(kept[:-1]), kept[-1]]) if len(kept) > 1 else kept[0]
+        if runs.weighted and distribution.samples:
+            distribution = evolve(distribution, unseen=runs.unseen_weight(distribution))
         return with_levels(runs.with_roots(distribution.kinds == Kind.STD), distribution)
 
 
@@ -177,6 +180,19 @@ class _Pool:
             stderr=np.where(roots, stderr, summary.stderr),
             plain_std=np.where(roots, plain_std, summary.plain_std),
         )
+
+    def unseen_weight(self, distribution: Distribution) -> Array:
+        """What runs that hardly reached a level may have missed of the weight beyond it.
+
+        Beside a proposal's many light draws, nothing in the sections shows that a heavy one is due.
+        """
+        weighted = np.array([[each.weighted] for each in self.summaries])
+        is_astray = (self["carriers"] <= 1) & (self.units >= _UNITS_FOR_EACH_PART)
+        is_blind = np.where(weighted, is_astray, self["carriers"] < _FEWEST_BEYOND)
+        rarer = np.minimum(distribution.levels, 1 - distribution.levels)
+        due = (self.weights * is_blind).sum(axis=0) * distribution.sizes.sum() * rarer
+        unseen: Array = np.minimum(np.fmin(due, np.sqrt(due)), _MOST_UNSEEN)
+        return unseen
 
     def correlation(self, correlations: Sequence[Array]) -> Array:
         """Covariances add up as variances do, so each run counts by its share of each error."""

@@ -318,3 +318,25 @@ def test_outputs_are_the_maps_of_the_draws():
     assert outputs["y"].tolist() == (draws["x"] * draws["k"]).tolist()
     assert outputs["k"].dtype == draws["k"].dtype
     assert (Data([1, 2, 3]) >> Map(np.square)).outputs(10).tolist() == [1, 4, 9]
+
+
+def rows_with_a_gap():
+    """Of a law with 10% of its weight 100 above the rest. By chance 11% of the rows lie there."""
+    rows = np.append(np.linspace(0, 0.9, 1780), np.linspace(100.9, 101, 220))
+    return Data(np.random.default_rng(1).permutation(rows))
+
+
+def test_a_shortfall_allows_for_a_quantile_across_a_gap():
+    estimate = (rows_with_a_gap() >> Shortfall(0.895)).run(seed=1)
+    assert covers(estimate, (0.005 * 0.8975 + 0.1 * 100.95) / 0.105)
+
+
+def test_a_function_of_a_quantile_allows_for_the_other_side_of_a_gap():
+    with doubts_allowed():
+        estimate = (rows_with_a_gap() >> Quantile(0.895) >> Delta(lambda q: 2 * q)).run(seed=1)
+    assert covers(estimate, 2 * 0.895)
+
+
+def test_the_spread_of_a_fair_coin_is_no_worse_than_plain():
+    for estimate in over_seeds(Sample(Bernoulli(0.5)) >> Std(), 8, n=4096):
+        assert "worse-than-plain" not in codes(estimate)

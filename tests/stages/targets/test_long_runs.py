@@ -9,6 +9,7 @@ from scipy import stats
 
 from mcdsl import (
     CDF,
+    Importance,
     Normal,
     Poisson,
     Quantile,
@@ -20,7 +21,7 @@ from mcdsl import (
     merge,
 )
 from tests.stages.targets.problems import GROWTH, LAW, TARGETS, TRUTH, UNITS, lognormal_shortfall
-from tests.support import assert_agrees, doubts_allowed, over_seeds
+from tests.support import FALSE_ALARM, assert_agrees, codes, doubts_allowed, over_seeds
 
 KINDS = ["plain", "stack", "uneven strata", "sobol"]
 
@@ -93,6 +94,19 @@ def test_runs_of_different_techniques_merge_and_resume():
     assert_agrees(merge(runs), TRUTH)
     assert_agrees(merge(run["shortfall"] for run in runs), TRUTH[2])
     assert_agrees((GROWTH >> TARGETS).run(2**17, resume=merge(runs)), TRUTH)
+
+
+@pytest.mark.parametrize("astray", [None, Normal(-1, 1)])
+def test_a_run_that_never_reached_the_level_widens_the_pool(astray):
+    far = Sample(Normal()) >> Quantile(1 - 1e-10) >> Shortfall(1 - 1e-10)
+    blind = far if astray is None else far >> Importance(astray)
+    aimed = far >> Importance(Normal(6.4, 1))
+    pooled = merge(aimed.run(2**14, seed=1), blind.run(2**14, seed=2))
+    quantile = stats.norm.isf(1e-10)
+    truth = np.array([quantile, stats.norm.pdf(quantile) / 1e-10])
+    low, high = pooled.ci(1 - FALSE_ALARM)
+    assert np.all((low <= truth) & (truth <= high))
+    assert "few-beyond" in codes(pooled)
 
 
 @pytest.mark.parametrize("other", [GROWTH, GROWTH >> Quantile(0.8), GROWTH >> CDF(0.9)])

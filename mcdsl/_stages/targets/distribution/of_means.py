@@ -64,6 +64,7 @@ def _std(reading: Reading, square: int, offset: int, unit: float) -> tuple[Array
     # That square also has an error of the second order, which is all where the first cancels.
     error = math.hypot(error, 2 * noise)
     plain = propagated(slopes, given.plain_std[pair], reading.plain_correlation[among])[0][0]
+    plain = math.hypot(plain, 2 * math.sqrt(noise) * given.plain_std[offset] / unit)
     # Within its error of 0, the root of a variance is no longer linear.
     factor = 1 / (2 * max(value, math.sqrt(error) / 2)) if 0 < error < math.inf or value else 1.0
     factor, row = factor * unit, np.zeros(len(given.value))
