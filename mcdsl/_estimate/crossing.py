@@ -13,6 +13,7 @@ from mcdsl._types import Array
 # Below this variance of a count no draw near the level has been thinned away. Above it, thinning
 # adds less than 1% to the variance, which the binomial law knows nothing of.
 _THINNED_VARIANCE, _THINNING = 1000, 1.005
+_DRAWS_OF_AN_ATOM = 8
 
 
 def deviations(totals: Array, sizes: Array) -> Array:
@@ -119,6 +120,9 @@ class Crossing:
         grain = nearest[3].sum() / nearest[1].sum()
         # Even sections may all show one count, which a single draw would change.
         error = max(error_of_sum(self.counts(step), self.sizes), grain, self.unseen)
+        if self.gaps[self.place + 1] - self.gaps[self.place] > _DRAWS_OF_AN_ATOM * grain:
+            # The step cannot move, so a count that chance left low has a low spread too.
+            error = math.hypot(error, grain)
         # Next to an atom, the count that was seen may be far short of the one in question.
         return float(error * math.sqrt(max(self.wanted / max(weight, grain), 1)))
 

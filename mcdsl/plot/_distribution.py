@@ -113,8 +113,10 @@ def _draw_curve(ax: Any, grid: Array, run: Estimate, is_far: bool) -> None:
     low, high = ends.clip(seen.min(initial=values[0]), seen.max(initial=values[-1]))
     has_atoms = len(np.unique(values)) < 0.8 * len(values)
     ax.plot(values, grid, drawstyle="steps-post" if has_atoms else "default", linewidth=1.2)
-    step = "pre" if has_atoms else None
-    ax.fill_betweenx(grid, low, high, step=step, alpha=0.25, linewidth=0, label="95% band")
+    if has_atoms:
+        # A step may stand anywhere between two levels, so the band takes in both.
+        grid, low, high = grid.repeat(2)[1:-1], low[:-1].repeat(2), high[1:].repeat(2)
+    ax.fill_betweenx(grid, low, high, alpha=0.25, linewidth=0, label="95% band")
     if is_far:
         ax.set_yscale("logit")
         ax.yaxis.set_major_formatter(lambda p, _: f"{100 * p:.12g}%")

@@ -44,3 +44,8 @@ def test_counts_are_drawn_as_steps(ax):
 def test_mistakes(given, options, advice, ax):
     with pytest.raises(ArgumentError, match=advice):
         plot.distribution(given, ax=ax, **options)
+
+
+def test_the_band_holds_a_step_that_lies_between_its_levels(ax):
+    plot.distribution(Sample(Normal()) >> Map(lambda z: z > 1), 10**6, seed=1, ax=ax)
+    assert ax.collections[0].get_paths()[0].contains_point((0.5, stats.norm.cdf(1)))

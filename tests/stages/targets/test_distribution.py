@@ -340,3 +340,11 @@ def test_a_function_of_a_quantile_allows_for_the_other_side_of_a_gap():
 def test_the_spread_of_a_fair_coin_is_no_worse_than_plain():
     for estimate in over_seeds(Sample(Bernoulli(0.5)) >> Std(), 8, n=4096):
         assert "worse-than-plain" not in codes(estimate)
+
+
+@pytest.mark.sweep
+def test_a_level_on_a_step_under_even_points():
+    """A replicate's count below the step takes one of two values, and one of them seldom."""
+    digit = Sample(Uniform()) >> Map(lambda u: np.floor(10 * u)) >> Quantile(0.7) >> Sobol()
+    misses = sum(not covers(each, 6) for each in over_seeds(digit, 400, n=4096))
+    assert misses <= stats.binom.isf(FALSE_ALARM, 400, 0.05)

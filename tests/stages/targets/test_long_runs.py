@@ -20,6 +20,7 @@ from mcdsl import (
     load,
     merge,
 )
+from tests.run.scripts import local_client
 from tests.stages.targets.problems import GROWTH, LAW, TARGETS, TRUTH, UNITS, lognormal_shortfall
 from tests.support import FALSE_ALARM, assert_agrees, codes, doubts_allowed, over_seeds
 
@@ -67,6 +68,14 @@ def test_workers_change_no_bit():
     assert_same(pipeline.run(2**17, seed=1, workers=3), alone)
     with ProcessPoolExecutor(1) as executor:
         assert_same(pipeline.run(2**17, seed=1, executor=executor), alone)
+
+
+@pytest.mark.sweep
+@pytest.mark.usefixtures("small_blocks")
+def test_a_cluster_changes_no_bit():
+    pipeline = UNITS["stack"] >> TARGETS
+    with local_client(1) as client:
+        assert_same(pipeline.run(2**17, seed=1, executor=client), pipeline.run(2**17, seed=1))
 
 
 def test_what_is_kept_does_not_grow_with_n(path):

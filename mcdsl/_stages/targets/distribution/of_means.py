@@ -77,7 +77,7 @@ def _std(reading: Reading, square: int, offset: int, unit: float) -> tuple[Array
         "stderr": reach / _UNSEEN_HITS if unseen else error * factor,
         "dof": skewed_dof(given.dof[square], given.carriers[square]),
         "plain_std": plain * factor,
-        "bias": np.abs(row[pair]) @ given.bias[pair],
+        "bias": float(np.abs(row[pair]) @ given.bias[pair]),
         "unseen_above": reach * given.units / _UNSEEN_HITS if unseen else 0.0,
         **dict.fromkeys(("trials", "unseen_below", "bounded_units"), 0.0),
         **dict.fromkeys(("low", "high"), math.nan),
