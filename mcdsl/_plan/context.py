@@ -57,6 +57,7 @@ class Context:
     reserve: float = 0.0
     _spending: Spending = field(factory=Spending, converter=as_spending, alias="spent")
     _planning: Stage | None = None
+    _records: list[Json] = field(factory=list)
 
     @property
     def spent(self) -> int:
@@ -108,6 +109,16 @@ class Context:
         if name not in found:
             found[name] = compute()
         return found[name]
+
+    def record(self, name: str) -> Json:
+        """A dict for a stage to fill as the run goes. It is saved, and covers one part."""
+        self._records.append(found := self.remember(name, dict))
+        return found
+
+    def forget_records(self) -> None:
+        """Leave out what an earlier part of the estimate has reported."""
+        for record in self._records:
+            record.clear()
 
     def pilot_stream(self, name: str) -> Stream:
         return self.stream.spawn(zlib.crc32(name.encode()))

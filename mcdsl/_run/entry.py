@@ -22,7 +22,7 @@ from mcdsl._plan.goal import Goal
 from mcdsl._run.audit.attempts import audited
 from mcdsl._run.backends import Backends, checked_backend
 from mcdsl._run.blas import single_threaded_blas
-from mcdsl._run.calls.course import model_calls, model_of
+from mcdsl._run.calls.model_calls import model_calls, model_of
 from mcdsl._run.calls.runner import GatedRunner
 from mcdsl._run.executors.threads import Runner, Threads
 from mcdsl._run.progress import Bar

@@ -23,7 +23,7 @@ from mcdsl._plan.plan import Plan
 from mcdsl._plan.planning import make_plan, require_source
 from mcdsl._run.backends import Backends, checked_backend
 from mcdsl._run.blas import single_threaded_blas
-from mcdsl._run.calls.course import called_for, inspected
+from mcdsl._run.calls.model_calls import called_for, inspected
 from mcdsl._run.driver import pilots_on
 from mcdsl._run.entry import checked_goal, checked_seed
 from mcdsl._run.executors.threads import Threads

@@ -71,7 +71,9 @@ def start(
         past = evolve(past, parts=past.parts[:-1], correlation=state.earlier_correlation)
         drawn_by = last.backend.split(" | ")
         return evolve(begun, past=past, ledger=ledger, looks=state.looks, drawn_by=drawn_by)
-    begun.context.forget_spending(state.spent if state else 0)
+    if state:
+        begun.context.forget_spending(state.spent)
+        begun.context.forget_records()
     # Rows of Data have no fresh streams, so they are read again from the first.
     return evolve(begun, seed=seed, lap=fresh_lap, past=begun.past if history.observed else past)
 

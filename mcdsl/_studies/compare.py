@@ -19,7 +19,7 @@ from mcdsl._kernel.kernel import Worker
 from mcdsl._kernel.streams import Stream
 from mcdsl._pipeline.pipeline import Composable
 from mcdsl._plan.average import estimator_of
-from mcdsl._run.calls.course import model_of
+from mcdsl._run.calls.model_calls import model_of
 from mcdsl._run.entry import checked_seed
 from mcdsl._run.inspection import planned
 

@@ -11,7 +11,7 @@ from mcdsl._errors import ArgumentError, McdslError, ReliabilityWarning
 from mcdsl._estimate.display.html import ratio_text
 from mcdsl._estimate.estimate import Estimate
 from mcdsl._pipeline.pipeline import Composable
-from mcdsl._run.calls.course import model_of
+from mcdsl._run.calls.model_calls import model_of
 from mcdsl._values import real_number, spell
 from mcdsl.plot._axes import (
     LEGEND_STYLE,

@@ -12,7 +12,7 @@ from mcdsl._cli.recipes.errors import UsageError
 from mcdsl._cli.recipes.loading import LONE_NAME
 from mcdsl._cli.recipes.results import Result
 from mcdsl._errors import import_extra
-from mcdsl._run.calls.course import model_of
+from mcdsl._run.calls.model_calls import model_of
 from mcdsl._stages.model.stage import Model
 from mcdsl.plot._axes import literal
 from mcdsl.plot._indices import MOST_GROUPS, outputs_and_groups

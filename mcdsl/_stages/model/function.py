@@ -14,6 +14,7 @@ from mcdsl._graph.ops import OPS
 from mcdsl._run.calls.gate import Gate
 from mcdsl._run.calls.results import Form, Result, orders_of
 from mcdsl._stages.model.failures import Failures
+from mcdsl._stages.model.repeats import Repeats
 from mcdsl._types import Array
 
 _GOLDEN = 0.6180339887498949
@@ -36,6 +37,7 @@ class Gated(CostlyFunction):
     fallback: Result | None
     skips: bool
     failures: Failures
+    repeats: Repeats
     reason = "it is costly"
 
     @property
@@ -77,6 +79,8 @@ class Gated(CostlyFunction):
 
     def _real(self, arrays: Sequence[Array]) -> tuple[list[Array], Array]:
         orders = orders_of(arrays, self.names, self.by_name)
+        if self.gate.is_calling:
+            self.repeats.look_at(orders)
         outputs, failed = self.probes(len(orders)), np.zeros(len(orders), bool)
         for row, (order, result) in enumerate(zip(orders, self.gate.results(orders), strict=True)):
             if result is None:

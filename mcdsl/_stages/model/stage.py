@@ -20,12 +20,13 @@ from mcdsl._plan.context import Context
 from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
 from mcdsl._run.calls.callers import Caller
-from mcdsl._run.calls.course import ON_FAILURE, CostlyStage
 from mcdsl._run.calls.gate import Gate, current_gate
+from mcdsl._run.calls.model_calls import ON_FAILURE, CostlyStage
 from mcdsl._run.calls.results import Callee, Result
 from mcdsl._run.calls.runner import SHORT_BLOCK
 from mcdsl._stages.model.failures import Failures, given_success
 from mcdsl._stages.model.function import Gated, failures_of
+from mcdsl._stages.model.repeats import Repeats
 from mcdsl._stages.targets.delta import Delta
 from mcdsl._store.fingerprints.marks import OF_A_MODEL, digest
 from mcdsl._types import Json
@@ -129,7 +130,8 @@ class Model(Stage, CostlyStage):
             by_name=by_name,
             fallback=self._fallback(),
             skips=self._skips,
-            failures=Failures(context.remember("failures", dict), label, treatment, self._skips),
+            failures=Failures(context.record("failures"), label, treatment, self._skips),
+            repeats=Repeats(context.record("repeats"), label, self.f),
         )
         argument = "Y" if plan.label.startswith("Map") else "the draw"
         step = f"Let Y be {spell(self.f)} of {argument}, in one call for each draw."
@@ -139,7 +141,12 @@ class Model(Stage, CostlyStage):
             step,
             integrand=_outputs(function, args, plan.integrand, _block(context.stages)),
             label=label,
-            checks=(*plan.checks, function.failures.noted, _with_tiny_values),
+            checks=(
+                *plan.checks,
+                function.failures.noted,
+                function.repeats.noted,
+                _with_tiny_values,
+            ),
         )
 
     def tune(self, plan: Plan, context: Context) -> Plan:

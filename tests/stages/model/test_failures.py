@@ -152,6 +152,13 @@ def test_failures_are_counted_across_a_resumed_run():
     assert message(resumed) == message(pipeline.run(n=200, seed=1))
 
 
+def test_a_run_resumed_on_another_seed_counts_each_failure_once():
+    pipeline = SOURCE >> Model(raises, on_failure=0)
+    parts = [pipeline.run(n=100, seed=seed) for seed in (1, 2)]
+    resumed = pipeline.run(n=200, seed=2, resume=parts[0])
+    assert [note.message for note in resumed.warnings] == [message(each) for each in parts]
+
+
 def test_a_merged_run_shows_the_failures_of_each_part():
     parts = over_seeds(SOURCE >> Model(raises, on_failure=0), 2, n=100)
     assert {*map(message, parts)} <= {note.message for note in merge(*parts).warnings}

@@ -12,6 +12,7 @@ from mcdsl import (
     Choice,
     ControlVariate,
     Data,
+    Describe,
     FunctionError,
     Importance,
     LatinHypercube,
@@ -21,11 +22,14 @@ from mcdsl import (
     Normal,
     Pareto,
     PipelineError,
+    Quantile,
     Sample,
     Sobol,
+    Std,
     Uniform,
 )
-from mcdsl._stages.techniques.importance.surrogate import kriging
+from mcdsl._stages.techniques.importance.surrogate import kriging, leads
+from mcdsl._stages.techniques.importance.surrogate.belief import belief_of
 from tests.stages.model.events import Event, events, normals, tail
 from tests.stages.model.support import assert_within, watched
 from tests.support import assert_agrees, assert_calibrated, codes, covers, over_seeds
@@ -160,6 +164,42 @@ def test_events_of_many_shapes():
     silent = [not covers(*pair) and not pair[0].warnings for pair in pairs]
     # Were each to miss 7% of the time, more than 7 of the 18 would do so once in 10⁵ tries.
     assert sum(silent) <= 7
+
+
+@pytest.mark.parametrize("target", [Describe(), Std(), Quantile(np.arange(1, 8) / 1000)], ids=str)
+def test_targets_that_cannot_be_aimed_at_are_refused_before_any_call(target):
+    pipeline = normals(2) >> Model(model := watched(PLANE.g)) >> target
+    with pytest.raises(PipelineError, match="up to 6 levels"):
+        (pipeline >> Importance()).run(n=200, seed=1)
+    assert not model.calls
+    assert "LatinHypercube" in (pipeline >> Auto()).run(n=200, seed=1).plan
+
+
+@pytest.mark.parametrize("jumps", [False, True])
+def test_a_lone_hit_behind_a_jump_is_a_lead_and_makes_the_surrogate_rough(jumps):
+    rng = np.random.default_rng(1)
+    points = 2 * rng.standard_normal((120, 6))
+    points = np.vstack([points[points[:, 1] > -4], [-1, -4.5, 2, 2, 0, 0]])
+    margins = np.where(jumps & (points[:, 1] < -4), -1, 4 - points[:, 0])
+    # The settings of a near plane, so that no luck of a fit decides.
+    surrogate = kriging.Kriging.of(points, margins, np.array([7.0, -3, -3, 2]))
+    found = leads.leads_of(surrogate, belief_of(surrogate, rng, 500), points, margins, rng)
+    assert (found[:, 1] < -2).any() == jumps
+    assert surrogate.is_rough == jumps
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(
+    "g",
+    [lambda u: -1 if u[1] < -4 else 4 - u[0], lambda u: min(4 - u[0], 8 * (4 + u[1]))],
+    ids=["a jump", "a steep branch"],
+)
+def test_a_hidden_way_to_fail_is_found_or_doubted(g):
+    event = Event(normals(6), g, 2 * tail(4))
+    found = over_seeds(event.pipeline() >> Importance(), 5, n=500)
+    # Were 3% of runs neither, four of five would be so under once in 10⁵ tries.
+    assert sum("regions-missed" in codes(each) for each in found) >= 2
+    assert max(each.value for each in found) > 0.7 * event.truth
 
 
 def test_auto_gains_from_fifty_calls():

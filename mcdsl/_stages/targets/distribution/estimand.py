@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from attrs import evolve, frozen
 
+from mcdsl._errors import PipelineError
 from mcdsl._estimate.distribution import SECTIONS
 from mcdsl._estimate.reading import Reading
 from mcdsl._estimate.readout.subject import Subject
@@ -19,6 +20,7 @@ from mcdsl._kernel.accumulators.ranked import Focus
 from mcdsl._kernel.accumulators.sections import Dealer
 from mcdsl._kernel.accumulators.tally import Tally
 from mcdsl._limits import check_limit
+from mcdsl._pipeline.pipeline import Stage
 from mcdsl._plan.context import Context
 from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
@@ -34,6 +36,7 @@ from mcdsl._stages.targets.distribution.questions import (
     layout_of,
 )
 from mcdsl._stages.targets.distribution.readout import Asking, read_answers
+from mcdsl._stages.techniques.importance.space import MOST_SEPARATE_OUTPUTS
 from mcdsl._types import Array, Json
 
 _SECTIONS_FOR_EACH_CONTROL, _MOST_SECTIONS = 8, 512
@@ -79,6 +82,7 @@ class OfDistribution:
         answers = answers_to(questions, plan.layout.size)
         levels = sorted({answer.number for answer in answers if answer.asked.is_ranked})
 
+        _require_aims_for_a_model(answers, plan, context.stages, label)
         found = context.remember("levels", lambda: _thresholds(levels, plan, context))
         scales = context.remember("scales", lambda: _scales(answers, plan, context))
         return cls(
@@ -184,6 +188,21 @@ class OfDistribution:
     def read(self, reading: Reading, tally: Tally, subject: Subject, scales: Array) -> Reading:
         with np.errstate(all="ignore"):
             return read_answers(self._asking, reading, tally, subject, scales)
+
+
+def _require_aims_for_a_model(
+    answers: Sequence[Answer], plan: Plan, stages: Sequence[Stage], label: str
+) -> None:
+    """Importance() would refuse these too, but only after pilots had spent calls."""
+    if not any(learns_proposal(each) and getattr(each, "margin", None) is None for each in stages):
+        return
+    has_level = any(each.asked not in (Asked.MEAN, Asked.STD) for each in answers)
+    is_aimable = has_level and len(answers) <= MOST_SEPARATE_OUTPUTS
+    if not is_aimable and calls_model(plan.integrand.nodes):
+        raise PipelineError(
+            f"Importance() aims a Model at up to {MOST_SEPARATE_OUTPUTS} levels, and so cannot "
+            f"serve {label}. Ask for a few levels of Quantile, Shortfall or CDF, or use Auto()."
+        )
 
 
 def _thresholds(levels: Sequence[float], plan: Plan, context: Context) -> Json:

@@ -17,6 +17,7 @@ from mcdsl._plan.planning import make_plan
 from mcdsl._stages.targets.delta import Delta
 from mcdsl._stages.targets.distribution.stages import Quantile, Shortfall, levels_of
 from mcdsl._stages.techniques.auto import controls
+from mcdsl._stages.techniques.importance.space import MOST_SEPARATE_OUTPUTS
 from mcdsl._stages.techniques.importance.stage import Importance
 from mcdsl._stages.techniques.points.latin_hypercube import LatinHypercube
 from mcdsl._types import Json
@@ -82,6 +83,8 @@ def _aims_far(stages: Sequence[Stage], target: Plan, context: Context) -> bool:
     if not all(isinstance(each, Quantile | Shortfall) for each in targets):
         return False
     if max(min(p, 1 - p) for p in levels_of(targets)) > _FAR_LEVEL:
+        return False
+    if sum(len(levels_of([each])) for each in targets) * target.layout.size > MOST_SEPARATE_OUTPUTS:
         return False
     # The aims will be comparisons, at places that only a pilot can find.
     aims = tuple(build(lambda y: y > 0, node) for node in target.integrand.nodes)

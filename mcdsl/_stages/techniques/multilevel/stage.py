@@ -13,7 +13,7 @@ from mcdsl._plan.context import Context
 from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
 from mcdsl._plan.planning import make_plan, require_source
-from mcdsl._run.calls.course import model_of
+from mcdsl._run.calls.model_calls import model_of
 from mcdsl._stages.techniques.multilevel.blind_spots import BlindSpots
 from mcdsl._stages.techniques.multilevel.coupling import Ladder, require_refinable
 from mcdsl._stages.techniques.multilevel.estimator import Levels

@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from attrs import frozen
+from scipy import special
 
 from mcdsl._stages.techniques.importance.surrogate.belief import FARTHEST, Belief, belief_of, radius
 from mcdsl._stages.techniques.importance.surrogate.kriging import Kriging, squared_distances
+from mcdsl._stages.techniques.importance.surrogate.leads import leads_of
 from mcdsl._types import Array
 
 Margins = Callable[[Array], Array]
@@ -15,6 +17,9 @@ Margins = Callable[[Array], Array]
 _ROUNDS = 8
 _FIRST_SHARE, _FIRST_DISTANCE = 0.2, 3.5
 _SCOUTING_SHARE, _SCOUTING_BEYOND = 0.45, 1.5
+_HITS_OF_A_RIVAL = 6
+# In so few dimensions the calls map an event of any shape.
+_FEW_DIMENSIONS = 3
 _CHAINS, _LAST_CHAINS = 500, 2000
 _CANDIDATES = 250
 _LOG_OF_COMMON = np.log(0.4)
@@ -29,15 +34,21 @@ class Learned:
     Attributes:
         events: for each that is rare, its surrogate and where that puts it.
         was_surprised: whether a late call fell in an event where its surrogate ruled that out.
+        has_leads: whether a call fell in a part of an event that may matter, and is not mapped.
     """
 
     events: list[tuple[Kriging, Belief]]
     was_surprised: bool
+    has_leads: bool
 
     @property
     def is_complete(self) -> bool:
         is_unsure = any(belief.unsure.sum() > _MOST_UNSURE for _, belief in self.events)
-        return not (is_unsure or self.was_surprised)
+        is_rough = any(
+            surrogate.points.shape[1] > _FEW_DIMENSIONS and surrogate.is_rough
+            for surrogate, _ in self.events
+        )
+        return not (is_unsure or is_rough or self.was_surprised or self.has_leads)
 
 
 def fewest_calls(dimensions: int) -> int:
@@ -55,7 +66,8 @@ def learned(
     """Fit a surrogate for each event, within so many calls.
 
     Calls come in a few rounds, so that workers can share them. Some go where the surrogates are
-    unsure of the sign. The rest scout a sphere beyond the event, for parts that nothing hints at.
+    unsure of the sign. The rest scout a sphere beyond the event, for parts that nothing hints at,
+    and follow up what they find.
     """
     first = min(max(int(_FIRST_SHARE * calls), dimensions + 4), calls)
     distances = np.linspace(0.5, _FIRST_DISTANCE, first)
@@ -72,9 +84,18 @@ def learned(
         size = _LAST_CHAINS if is_last else _CHAINS
         found = [_if_rare(each, rng, size) if each else None for each in surrogates]
         rare = [each for each in found if each]
+        leads = np.vstack(
+            [points[:0]]
+            + [
+                leads_of(*each, points, values, rng)
+                for each, values in zip(found, table.T, strict=True)
+                if each
+            ]
+        )
         if is_last or (not rare and all(surrogates)):
             break
-        batch = _batch(rare, points, -((len(points) - calls) // rounds_left), rng)
+        count = -((len(points) - calls) // rounds_left)
+        batch = _batch(rare, points, leads[: count // 4 + 1], count, calls, rng)
         seen = margins_at(batch)
         if rounds_left <= _ROUNDS // 2:
             was_surprised |= any(
@@ -83,7 +104,7 @@ def learned(
                 if surrogate
             )
         points, table = np.vstack([points, batch]), np.vstack([table, seen])
-    return Learned(rare, was_surprised)
+    return Learned(rare, was_surprised, len(leads) > 0)
 
 
 def _refitted(
@@ -105,16 +126,30 @@ def _if_rare(
 
 
 def _batch(
-    rare: Sequence[tuple[Kriging, Belief]], tried: Array, count: int, rng: np.random.Generator
+    rare: Sequence[tuple[Kriging, Belief]],
+    tried: Array,
+    leads: Array,
+    count: int,
+    calls: int,
+    rng: np.random.Generator,
 ) -> Array:
-    aimed = int((1 - _SCOUTING_SHARE) * count + 0.5)
+    aimed = max(int((1 - _SCOUTING_SHARE) * count + 0.5) - len(leads), 0)
     shares = np.bincount(rng.permutation(len(rare) * aimed)[:aimed] % max(len(rare), 1))
     chosen = [_telling(*each, share, rng) for each, share in zip(rare, shares, strict=False)]
-    known = np.vstack([tried, *chosen])
+    known = np.vstack([tried, leads, *chosen])
     distances = [belief.distance for _, belief in rare] or [_FIRST_DISTANCE]
-    beyond = np.resize(distances, len(tried) + count - len(known)) + _SCOUTING_BEYOND
-    lengths = radius(np.minimum(beyond, FARTHEST), tried.shape[1])
-    return np.vstack([*chosen, _scouts(known, lengths, rng)])
+    lengths = _scouting_radius(np.array(distances), tried.shape[1], calls)
+    scouts = _scouts(known, np.resize(lengths, len(tried) + count - len(known)), rng)
+    return np.vstack([leads, *chosen, scouts])
+
+
+def _scouting_radius(distances: Array, dimensions: int, calls: int) -> Array:
+    """Far enough, where it can be, that a few scouts meet any half-space at that distance."""
+    least = radius(np.minimum(distances + _SCOUTING_BEYOND, FARTHEST), dimensions)
+    share = min(_HITS_OF_A_RIVAL / (_SCOUTING_SHARE * (1 - _FIRST_SHARE) * calls), 0.1)
+    cosine = np.sqrt(1 - special.betaincinv(max(dimensions - 1, 1) / 2, 0.5, 2 * share))
+    lengths: Array = np.maximum(least, np.minimum(distances / cosine, FARTHEST))
+    return lengths
 
 
 def _telling(surrogate: Kriging, belief: Belief, count: int, rng: np.random.Generator) -> Array:

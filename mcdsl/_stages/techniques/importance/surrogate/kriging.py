@@ -20,6 +20,7 @@ _CAUTION = 1.5
 _JITTER = 1e-9
 _FIRST_STEPS, _LATER_STEPS = 40, 12
 _ROWS_AT_ONCE = 1024
+_WILD_ERRORS, _LARGE_SHARE = 5.5, 0.25
 
 
 @frozen(eq=False)
@@ -90,6 +91,15 @@ class Kriging:
         white = self._white(points)
         covariance: Array = _among(points, self.settings) - white @ white.T
         return covariance
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether some call lies far from what the others predict, as at a jump or a sharp kink."""
+        precisions = np.square(self._whitening).sum(axis=0)
+        gaps = np.abs(self._white_values @ self._whitening) / precisions
+        spread = linalg.solve_triangular(self._whitening, self._white_values, lower=True).std()
+        is_wild = gaps * np.sqrt(precisions) > _WILD_ERRORS
+        return bool((is_wild & (gaps > _LARGE_SHARE * spread)).any())
 
     def _white(self, points: Array) -> Array:
         white: Array = _between(points, self.points, self.settings) @ self._whitening.T

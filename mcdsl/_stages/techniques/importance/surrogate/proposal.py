@@ -16,7 +16,7 @@ from mcdsl._plan.plan import Plan
 from mcdsl._plan.sampling import Feed, Image, Sampling
 from mcdsl._run.calls.gate import Mode
 from mcdsl._stages.model.function import Gated, failures_of
-from mcdsl._stages.techniques.importance.space import NoiseSpace, aims_of
+from mcdsl._stages.techniques.importance.space import MOST_SEPARATE_OUTPUTS, NoiseSpace, aims_of
 from mcdsl._stages.techniques.importance.surrogate.design import fewest_calls, learned
 from mcdsl._stages.techniques.importance.surrogate.guide import CANDIDATES, Guide
 from mcdsl._store.fingerprints.marks import digest
@@ -38,6 +38,11 @@ def obstacle(plan: Plan, given: Node | None, calls: int) -> PipelineError | None
         return PipelineError(
             f"Importance() fits a surrogate of a Model over base noise, and {bare[0]!r} is not a "
             "transform of base noise. Give a proposal, or give the law by its quantile function."
+        )
+    if given is None and plan.layout.size > MOST_SEPARATE_OUTPUTS:
+        return PipelineError(
+            f"Importance() fits a surrogate of a Model for each of at most {MOST_SEPARATE_OUTPUTS} "
+            f"outputs, and here are {plan.layout.size:,}. Ask for fewer, or give margin=."
         )
     if not any(_margins(plan, given)):
         return PipelineError(
@@ -82,9 +87,9 @@ def with_guide(plan: Plan, given: Node | None, context: Context, label: str) -> 
 def _unsure(label: str) -> Note:
     return Note(
         "regions-missed",
-        f"The surrogate of {label} was still unsure of the event, or finding new parts of it, "
-        "when its share of n ran out, so the estimate may be too low. Raise n, or return each way "
-        "to fail as a smooth output of its own.",
+        f"The surrogate of {label} fits some calls badly, or was still unsure of the event when "
+        "its share of n ran out, so the estimate may be too low. Raise n, make the margin smooth, "
+        "or estimate each way to fail as an output of its own.",
     )
 
 
