@@ -68,6 +68,8 @@ class Inputs:
         origins: one for each of `seen`, unless that is `draw` itself.
         remade: builds them again, given a function that changes each leaf's law.
         outcome: what functions get in place of `seen`, where a simulator has made it from them.
+        tied: gives the sets of leaves, or of their parts, that such a simulator makes into draws
+            which depend on each other.
     """
 
     laws: Mapping[Node, Law]
@@ -77,6 +79,7 @@ class Inputs:
     requirements: tuple[Requirement, ...] = ()
     remade: "Callable[[Callable[[Law], Law]], Inputs] | None" = None
     outcome: Values | None = None
+    tied: Callable[[], Sequence[Sequence[Node]]] | None = None
 
     @classmethod
     def of(cls, laws: Sequence[Law], names: Sequence[str] | None = None) -> "Inputs":

@@ -6,6 +6,7 @@ input. Ways may share an input, but none uses one twice, so each call's values a
 
 import collections
 import math
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -38,6 +39,7 @@ from mcdsl._laws.simulators.outcomes import part_of
 from mcdsl._laws.simulators.scripted import Scripted, value_by_value
 from mcdsl._laws.simulators.simulator import Simulator
 from mcdsl._laws.simulators.standards import NORMAL, Standard
+from mcdsl._laws.simulators.ties import Ties, Witnessed
 from mcdsl._limits import LIMITS
 from mcdsl._types import Array, Shape
 
@@ -121,11 +123,12 @@ class _Recorder:
     requests: dict[Key, Request] = field(factory=dict)
     probes: dict[Node, Array] = field(factory=dict)
     leaves: dict[Key, Node] = field(factory=dict)
+    ties: Ties = field(factory=Ties)
     _families: set[Any] = field(factory=set)
     _width: int = 0
 
     def graph(self, n: int) -> tuple[Any, list[Node]]:
-        self.probes[_ANY_DRAW] = np.zeros(_PROBES)
+        self.probes[_ANY_DRAW], self.ties = np.zeros(_PROBES), Ties()
         with retiring(self.probes) as made:
             result = trace(self._run, _ANY_DRAW, draws=n, probes=self.probes, made=made)
             names, parts = split(result, n)
@@ -137,7 +140,8 @@ class _Recorder:
         n = len(like) if self.simulator.count else None
 
         def once() -> Any:
-            rng = Scripted(_Calls(self._values, n), self.simulator.label)
+            rng = Witnessed(_Calls(self._values, n), self.simulator.label)
+            rng.watch(self.ties, sys._getframe())
             result = self.simulator.call(rng, n)
             rng.require_untouched()
             return result
@@ -263,7 +267,12 @@ def _confirmed(simulator: Simulator, function: Any) -> Script:
         return Node(evolve(node.op, cost=cost), node.args, {}, node.shape, node.dtype)
 
     claim = TracedCall(simulator.function, simulator.label, tuple(nodes), twins)
-    return Script(inputs, names, claim)
+
+    def tied() -> list[list[Node]]:
+        sets = recorder.ties.sets()
+        return [[replacements[each] for each in tie if each in replacements] for tie in sets]
+
+    return Script(evolve(inputs, tied=tied), names, claim)
 
 
 def _typed_like(model: Node, node: Node) -> Node:

@@ -69,7 +69,7 @@ SOURCE = Sample(a=Normal(), b=Normal(), c=Uniform(-1, 1))
 PLAIN = SOURCE >> Map(formula)
 INDICES = PLAIN >> Sensitivity()
 TRUTH = np.array([1, 4, 0, 4, 4, 3]) / 8
-EITHER = pytest.mark.parametrize("how", [Sobol(), Auto()], ids=str)
+EITHER = pytest.mark.parametrize("how", [LatinHypercube(), Auto()], ids=str)
 
 
 def run(pipeline, n=2**14, **options):
@@ -85,11 +85,11 @@ def assert_indices(estimate, first, total=None, within=0.1):
     assert half_width(estimate) < within
 
 
-@EITHER
+@pytest.mark.parametrize("how", [Sobol(), Auto()], ids=str)
 def test_ishigami(how):
     estimate = run(ISHIGAMI >> Sensitivity() >> how, 5120)
     assert_agrees(estimate, ISHIGAMI_INDICES, 1e-7)
-    assert half_width(estimate) < (0.01 if how == Auto() else 0.15)
+    assert half_width(estimate) < 0.01
     assert estimate.names == ("first", "total")
     assert estimate["total"].names == ("x1", "x2", "x3")
 
@@ -371,6 +371,74 @@ def test_a_simulator_has_indices_only_if_its_calls_can_be_told_apart():
         run(Simulate(passing_one) >> Sensitivity())
 
 
+def chained(rng):
+    first = rng.normal()
+    return first + rng.normal(rng.normal(), 1)
+
+
+def chained_in_a_batch(rng, n):
+    return rng.normal(size=n) + rng.normal(rng.normal(size=n), 1)
+
+
+def shifted_by_a_branch(rng):
+    first = rng.exponential()
+    # The call after this line takes the first normal on one way, and the second on the other.
+    dust = rng.normal(0, 1e-4) if rng.random() < 0.5 else 0
+    return first + dust + rng.normal(0, 2)
+
+
+def after_a_branch(rng):
+    return (1 if rng.random() < 0.5 else 3) + rng.normal(0, 2)
+
+
+def correlated(rng):
+    return rng.multivariate_normal([0, 0], [[1, 0.9], [0.9, 1]])[1] + rng.exponential(2)
+
+
+@pytest.mark.parametrize(
+    ("simulator", "shares"),
+    [
+        (chained, {"normal": 1 / 3, "normal_2+normal_3": 2 / 3}),
+        (chained_in_a_batch, {"normal": 1 / 3, "normal_2+normal_3": 2 / 3}),
+        (shifted_by_a_branch, {"exponential": 0.2, "uniform+normal+normal_2": 0.8}),
+        (after_a_branch, {"uniform": 0.2, "normal": 0.8}),
+        (correlated, {"normal": 0.2, "exponential": 0.8}),
+    ],
+)
+def test_draws_of_a_simulator_that_depend_on_each_other_are_one_group(simulator, shares):
+    estimate = run(Simulate(simulator) >> Sensitivity())
+    assert estimate["first"].names == tuple(shares)
+    assert_indices(estimate, list(shares.values()))
+
+
+def test_nor_can_they_be_split_where_many_calls_share_a_vector():
+    def long_chain(rng):
+        return rng.normal([rng.normal() for _ in range(30)][3], 1)
+
+    with pytest.raises(PipelineError, match=r"normal\[3\] and normal\[30\] depend on each other"):
+        run(Simulate(long_chain) >> Sensitivity(["normal[3]"]))
+
+
+def test_sobol_points_go_without_a_surrogate_that_would_leave_them_too_few():
+    assert run(INDICES >> Sobol(), 1000).plan == "Surrogate(200) >> Sobol()"
+    assert run(INDICES >> Sobol(180), 1000).n == 900
+
+
+def test_a_plan_with_a_surrogate_runs_again_on_a_model_with_named_outputs():
+    model = Model(lambda a, b, c: {"y": formula(a, b, c), "z": a})
+    chosen = run(SOURCE >> model >> Map(lambda y: y) >> Sensitivity() >> Sobol(), 300)
+    assert bits(run(chosen.pipeline, 300)) == bits(chosen)
+
+
+@pytest.mark.filterwarnings("ignore::mcdsl.ReliabilityWarning")
+def test_a_jump_that_no_draw_met_is_allowed_for_and_doubted():
+    jump = Sample(Normal(), Normal()) >> Map(lambda a, b: 50 * (a > 3.8) + b) >> Sensitivity()
+    variance = 2500 * stats.norm.sf(3.8) * stats.norm.cdf(3.8)
+    estimate = run(jump, 400)
+    assert codes(estimate) & {"unseen-tail", "few-hits"}
+    assert estimate["total"]["x0"].ci()[1] > variance / (1 + variance)
+
+
 def test_delta_and_bind():
     k = sympy.Symbol("k")
     pipeline = Sample(a=Normal(), b=Normal(0, k), c=Uniform(-1, 1)) >> Map(formula) >> Sensitivity()
@@ -378,7 +446,7 @@ def test_delta_and_bind():
     assert_agrees(run(interactions >> Auto()), [3 / 8, 0, 3 / 8])
 
 
-@pytest.mark.parametrize("how", [Stratify(2), Sobol(), Antithetic() >> Auto()], ids=str)
+@pytest.mark.parametrize("how", [Stratify(2), Sobol(13), Antithetic() >> Auto()], ids=str)
 def test_every_call_of_a_model_is_counted(how):
     calls = []
 
@@ -390,7 +458,7 @@ def test_every_call_of_a_model_is_counted(how):
     pipeline.explain(1300)
     assert not calls
     estimate = run(pipeline, 1300, workers=1)
-    assert 1200 < len(calls) == estimate.n <= 1300
+    assert 1000 < len(calls) == estimate.n <= 1300
     assert_agrees(estimate, TRUTH)
 
 

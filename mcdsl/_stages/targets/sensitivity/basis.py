@@ -1,8 +1,9 @@
 """Orthonormal functions of one coordinate of base noise.
 
-They are the draw itself and polynomials of its rank. Polynomials of an unbounded draw would fit as
-well, but their variance lies in tails that no run meets. Each is a broken line over the noise's
-normal score, which makes its moments easy to get right to rounding, whatever the law.
+They are the draw itself, a rounded V that lets its two tails differ in slope, and polynomials of
+its rank. Polynomials of an unbounded draw would fit as well, but their variance lies in tails that
+no run meets. Each is a broken line over the noise's normal score, which makes its moments easy to
+get right to rounding, whatever the law.
 """
 
 import functools
@@ -19,6 +20,7 @@ SCORES = np.linspace(-_REACH, _REACH, _CELLS + 1)
 _HIGHEST_DEGREE = 12
 _HEAVY_KURTOSIS = 30
 _NOTHING_NEW = 1e-2
+_BEND_WIDTH = 2.0
 
 
 @frozen(eq=False)
@@ -61,7 +63,10 @@ def _orthonormal(given: bytes) -> Array:
         is_tame = _mean(squares, squares) < _HEAVY_KURTOSIS * _mean(squares, 1 + 0 * draws) ** 2
     constant, *polynomials = np.polynomial.legendre.legvander(2 * ranks - 1, _HIGHEST_DEGREE).T
     found = np.array([constant])
-    for raw in (draws if is_tame else SCORES, *polynomials):
+    line = draws if is_tame else SCORES
+    centred = line - _mean(line, constant)
+    bend = np.sqrt(_BEND_WIDTH**2 + centred * centred / _mean(centred, centred))
+    for raw in (line, bend, *polynomials):
         new = raw - _mean(found, raw) @ found
         new -= _mean(found, new) @ found
         if (size := np.sqrt(_mean(new, new))) > _NOTHING_NEW * np.sqrt(_mean(raw, raw)):

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from attrs import frozen
 
-from mcdsl._graph.node import LEAF, Node, ordered
+from mcdsl._graph.node import LEAF, Node, evaluate, ordered
 from mcdsl._graph.tracing.capture import formula
 from mcdsl._laws.base import Law
 from mcdsl._laws.builtin.choice import Choice
@@ -62,6 +62,9 @@ class Factors:
                 of_inputs[k] = own.reshape(nodes[k].shape)
             count = together.max() + 1
         in_order = {each: of_leaves[each] for each in inputs.laws}
+        if inputs.tied is not None:
+            in_order = _joined(in_order, inputs.tied())
+            of_inputs = list(in_order.values())
         return cls([each.name for each in origins], of_inputs, in_order)
 
     @property
@@ -89,6 +92,19 @@ def _tied(origins: Sequence[Origin]) -> list[list[int]]:
             ties = [tie for tie in ties if tie not in met]
             ties.append(sorted([place, *itertools.chain(*met)]))
     return sorted(ties)
+
+
+def _joined(factors: Mapping[Node, Array], ties: Sequence[Sequence[Node]]) -> dict[Node, Array]:
+    """The leaves' factors, where all that lie in one of `ties` have become one."""
+    parts = list(dict.fromkeys(itertools.chain(*ties)))
+    found = evaluate(parts, {each: own[None] for each, own in factors.items()}) if parts else []
+    within = dict(zip(parts, found, strict=True))
+    lowest = np.arange(1 + max(each.max() for each in factors.values()))
+    for tie in filter(None, ties):
+        met = lowest[np.concatenate([within[each].ravel() for each in tie]).astype(int)]
+        lowest[np.isin(lowest, met)] = met.min()
+    numbers = np.unique(lowest, return_inverse=True)[1]
+    return {each: np.asarray(numbers[own]) for each, own in factors.items()}
 
 
 def _parts_of_a_joint(law: object) -> Array | None:

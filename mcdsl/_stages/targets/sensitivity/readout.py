@@ -6,8 +6,10 @@ import numpy as np
 from attrs import evolve, frozen
 
 from mcdsl._errors import Note
+from mcdsl._estimate.doubts import is_heavy, is_sparse
 from mcdsl._estimate.reading import Reading
 from mcdsl._estimate.readout.mean import correlation_of
+from mcdsl._estimate.readout.unseen import UNSEEN_TAIL
 from mcdsl._estimate.summary import Layout, Summary
 from mcdsl._stages.targets.sensitivity.design import Design
 from mcdsl._types import Array
@@ -17,7 +19,9 @@ _ERROR_FOR_UNSEEN = 1.9
 _ROUNDING = 1e-12
 _FEWEST_CARRIERS = 3
 # Squaring doubles the upward bias of an estimated tail index, as well as the index.
-_TAIL_BELIEVED = 0.8
+# It counts for less where wider draws have measured the tail itself.
+_TAIL_BELIEVED, _TAIL_BELIEVED_IF_MEASURED = 0.8, 0.65
+_ERROR_FOR_BEYOND, _TOLERATED_BEYOND = 0.75, 0.6
 # Where no variance has shown, nothing says that more draws will show any.
 _RATE_WITHOUT_VARIANCE = 0.1
 _MOST_LISTED = 4
@@ -69,6 +73,15 @@ class Indices:
         unmet /= means.units
         value = np.where(known, 1.0 * (alone | sole) * ~still, value)
         stderr = np.where(known, np.where(still, 1, unmet) * ~proved, stderr)
+        # A run that met none of the rare large products errs most, and has the least spread too.
+        shifts = np.broadcast_to(reading.beyond, len(errors))
+        beyond = ratios.moved_by(shifts)
+        # Products that showed no spread were not looked beyond, so they may be what was missed.
+        beyond = np.where(known, shifts[whole] / (means.value + shifts)[whole], beyond)
+        beyond = np.where(still | proved, 0, beyond)
+        widening = 1 + _ERROR_FOR_BEYOND * np.nan_to_num(beyond / stderr, posinf=0)
+        stderr, plain_std = stderr * widening, plain_std * widening
+        believed = _TAIL_BELIEVED_IF_MEASURED if shifts.any() else _TAIL_BELIEVED
         for each in (correlation, plain_correlation):
             each[known] = each[:, known] = 0
             np.fill_diagonal(each, 1)
@@ -83,18 +96,24 @@ class Indices:
             bias=np.where(known, 0, bias),
             # Those degrees of freedom allow for all but the very fewest.
             carriers=np.minimum(_FEWEST_CARRIERS * own, shared),
-            tail=np.maximum(means.tail[part], means.tail[whole]) * _TAIL_BELIEVED * ~known,
+            tail=np.maximum(means.tail[part], means.tail[whole]) * believed * ~known,
             rate=np.where(still, _RATE_WITHOUT_VARIANCE, np.where(known, 1, means.rate[whole])),
             evaluations=means.evaluations,
             units=means.units,
         )
+        is_far_off = any(note.code == UNSEEN_TAIL for note in reading.notes)
         return evolve(
             reading,
             summary=summary,
             layout=self.layout,
             correlation=correlation,
             plain_correlation=plain_correlation,
-            notes=(*reading.notes, *self._notes(still, idle & ~proved, means.units)),
+            notes=(
+                *(note for note in reading.notes if note.code != UNSEEN_TAIL),
+                *_doubt_of_tail(summary, beyond, known & is_far_off),
+                *self._notes(still, idle & ~proved, means.units),
+            ),
+            beyond=beyond,
         )
 
     def _places(self) -> tuple[Array, Array, Array]:
@@ -153,9 +172,27 @@ class _Ratios:
         finite = np.nan_to_num(covariance, posinf=0, neginf=0)
         return np.where(np.isnan(spread), np.inf, spread), correlation_of(finite)
 
+    def moved_by(self, shifts: Array) -> Array:
+        """How far the ratios move if the means all shift the same way."""
+        ratios = self._relative(self.means)
+        moved = self._relative(shifts) - ratios * shifts[self.whole] / self.means[self.whole]
+        return np.abs(np.nan_to_num(moved))
+
     def _relative(self, columns: Array) -> Array:
         relative: Array = columns[self.part] / self.means[self.whole]
         return relative
+
+
+def _doubt_of_tail(summary: Summary, beyond: Array, unsure: Array) -> Iterator[Note]:
+    """Where the draws showed no error at all, which is `unsure`, any move is too much."""
+    matters = beyond > _TOLERATED_BEYOND * summary.stderr * ~unsure
+    if (matters := matters & ~is_heavy(summary) & ~is_sparse(summary)).any():
+        yield Note(
+            UNSEEN_TAIL,
+            "Values rarer and larger than any that was drawn move an index by about "
+            f"{beyond[matters].max():.1g}, and the interval allows for them only roughly. Raise n, "
+            "or take the indices of a tamer output, such as a logarithm.",
+        )
 
 
 def _listed(names: list[str]) -> str:

@@ -38,7 +38,7 @@ class Sensitivity(Stage):
 
     The output "first" is Var E[Y | Xᵢ] / Var Y, the share that an input explains alone. "total" is
     E Var[Y | the others] / Var Y, which counts its interactions too. A unit takes two evaluations
-    and one more for each group, and `n` counts them all. Add `Auto()` for far narrower intervals.
+    and one more for each group, and `n` counts them all. `Auto()` gives far narrower intervals.
 
     Args:
         groups: a list of groups, or a dict of named ones. A group is an input's name or position,
@@ -86,20 +86,27 @@ class Sensitivity(Stage):
                 raise PipelineError(f"{self!r} cannot stand with {stage!r}: {reason}")
 
     def take_over(self, stages: Sequence[Stage], context: Context) -> Plan | None:
-        """Choose for `Auto()`, whose search is for a mean."""
+        """Choose for `Auto()`, whose search is for a mean. `Sobol` gets its surrogate too."""
         self._require_sound(stages)
-        own = [stage for stage in stages if not isinstance(stage, Auto)]
-        if len(own) == len(stages):
+        own, kinds = (
+            [stage for stage in stages if not isinstance(stage, Auto)],
+            set(map(type, stages)),
+        )
+        if Auto not in kinds and (Sobol not in kinds or Surrogate in kinds):
             return None
         ordered = arrange(own, context)
         plain = target_plan([stage for stage in ordered if stage.phase <= Phase.MAP], context)
         choice = context.remember("auto", lambda: _choice(own, self.apply(plain, context), context))
+        if Auto not in kinds and not choice["pilot"]:
+            context.stages = stages
+            return None
         control = [Surrogate(choice["pilot"])] if choice["pilot"] else []
         points = [Sobol(choice["replicates"])] if choice["replicates"] else []
         what = [stage for stage in own if stage.phase <= Phase.TARGET]
         how = [stage for stage in own if stage.phase > Phase.TARGET]
-        step = f"Auto() added {' >> '.join(map(repr, [*control, *points])) or 'nothing'}."
-        return make_plan([*what, *control, *how, *points], context).changed(step)
+        plan = make_plan([*what, *control, *how, *points], context)
+        added = " >> ".join(map(repr, [*control, *points])) or "nothing"
+        return plan.changed(f"Auto() added {added}.") if Auto in kinds else plan
 
 
 def _objection(stage: Stage, is_earlier: bool) -> str | None:
@@ -129,15 +136,18 @@ def _choice(stages: Sequence[Stage], plan: Plan, context: Context) -> Json:
     """The size of a pilot for a surrogate, and the count of Sobol replicates; 0 for none."""
     mirrors = [stage for stage in stages if isinstance(stage, Antithetic)]
     pilot = min(context.left // _PILOT_SHARE, _LARGEST_PILOT)
-    is_wanted = not context.is_late and not any(isinstance(each, Surrogate) for each in stages)
-    if pilot < _SMALLEST_PILOT or not (is_wanted and readable_noise(plan, stages)):
+    is_wanted = not context.is_late and not any(isinstance(stage, Surrogate) for stage in stages)
+    each = plan.sampling.evaluations << len(mirrors)
+    least = max((stage.replicates for stage in stages if isinstance(stage, Sobol)), default=2)
+    is_affordable = _SMALLEST_PILOT <= pilot <= context.left - least * each
+    if not (is_affordable and is_wanted and readable_noise(plan, stages)):
         pilot = 0
     noises = [law.noise for law in plan.inputs.laws.values()]
     dimensions = 2 * sum(noise.size for noise in noises if noise)
     is_placed = any(stage.phase == Phase.POINTS for stage in stages)
     if is_placed or not all(noises) or dimensions > LIMITS["Sobol dimensions"]:
         return {"pilot": pilot, "replicates": 0}
-    units = (context.left - pilot) // (plan.sampling.evaluations << len(mirrors))
+    units = (context.left - pilot) // each
     tunes = any(getattr(stage, "coefficient", None) == "pilot" for stage in stages)
     count = 16 if context.goal.is_open_ended else replicates_filling(units * (10 - tunes) // 10)
     return {"pilot": pilot, "replicates": count}

@@ -21,7 +21,7 @@ from mcdsl._plan.sampling import Image, Sampling
 from mcdsl._plan.watch import Watch
 from mcdsl._run.calls.gate import current_gate
 from mcdsl._stages.targets.sensitivity.basis import SCORES, Basis
-from mcdsl._stages.targets.sensitivity.controlled import Controlled
+from mcdsl._stages.targets.sensitivity.corrected_products import CorrectedProducts
 from mcdsl._stages.targets.sensitivity.design import Design
 from mcdsl._stages.targets.sensitivity.fitting import Fit, fitted
 from mcdsl._stages.targets.sensitivity.independence import has_noise_for_each_coordinate
@@ -51,8 +51,9 @@ class Surrogate(Stage):
     phase: ClassVar[Phase] = Phase.MIRROR
 
     def apply(self, plan: Plan, context: Context) -> Plan:
-        design, label = cast(Design, plan.sampling.combination), repr(self)
-        if not (read := readable_noise(plan, context.stages)):
+        design, label = plan.sampling.combination, repr(self)
+        # A Model's first call is planned without the target.
+        if not (isinstance(design, Design) and (read := readable_noise(plan, context.stages))):
             return plan
         if (gate := current_gate.get()) is not None and gate.is_inspected:
             return plan.changed(f"Control with a surrogate, fitted to {self.pilot:,} calls.")
@@ -80,7 +81,7 @@ class Surrogate(Stage):
         columns = design.values.nodes
         op = Op(
             "surrogate_control",
-            Controlled(fit, bases, np.array(inside)),
+            CorrectedProducts(fit, bases, np.array(inside)),
             "fresh",
             nanoseconds / (len(columns) * columns[0].size),
             identity,

@@ -13,7 +13,7 @@ from mcdsl._types import Array
 
 
 @frozen(eq=False, slots=False)
-class Controlled:
+class CorrectedProducts:
     """Each part of the variance is that of g, that of r = Y - g, and twice their covariance.
 
     The terms of g are orthonormal, so a part of g is a sum of some of them, and its variance that
