@@ -19,6 +19,7 @@ _HEAVY_TAIL = 0.44
 _ORDINARY_KURTOSIS = 12
 _WORSE_THAN_PLAIN = 0.75
 _MORE_ROWS = "Only more rows can tell."
+_TAMER_OUTPUT = "Raise n, or take the indices of a tamer output, such as a logarithm or a margin."
 
 
 def is_heavy(summary: Summary) -> Array:
@@ -53,7 +54,8 @@ def doubts(
         observed: whether the draws are the rows of Data, which no technique can aim.
     """
     notes = []
-    for code, where, message, doubt in _findings(summary, level, observed):
+    only = _MORE_ROWS if observed else _TAMER_OUTPUT if layout.holds_indices else None
+    for code, where, message, doubt in _findings(summary, level, only):
         if where.any():
             labels = [layout.labels()[place] for place in np.flatnonzero(where)[:4]]
             named = ", ".join(labels[:3]) + (", ..." if len(labels) > 3 else "")
@@ -62,10 +64,12 @@ def doubts(
 
 
 def _findings(
-    summary: Summary, level: float, observed: bool
+    summary: Summary, level: float, only: str | None
 ) -> Iterator[tuple[str, Array, str, bool]]:
+    """`only` is the advice for a run that cannot take `Importance`."""
+
     def advised(plain: str, weighted: str = "") -> str:
-        return _MORE_ROWS if observed else weighted if weighted and summary.weighted else plain
+        return only or (weighted if weighted and summary.weighted else plain)
 
     unseen = summary.unseen > 0
     if (no_hits := unseen & (summary.value == 0) & (summary.low == summary.high)).any():
@@ -118,7 +122,7 @@ def _findings(
         else:
             yield "few-hits", sparse, f"{count} draws {doubt} {advice}", True
     few = (summary.units < _FEWEST_UNITS) | (summary.dof < _FEWEST_DOF)
-    advice = "Use more rows" if observed else "Raise n, or the number of replicates"
+    advice = "Use more rows" if only == _MORE_ROWS else "Raise n, or the number of replicates"
     yield (
         "few-units",
         few & ~(ranked & is_sparse(summary)) & (summary.stderr > 0) & (summary.trials == 0),

@@ -47,6 +47,11 @@ class Layout:
         alike = self.ticks and len(set(self.ticks)) == len(set(self.shapes)) == 1
         return self.ticks_of(0) if alike and len(self.names or ()) > 1 else None
 
+    @property
+    def holds_indices(self) -> bool:
+        """Whether these are Sobol indices, with their groups along the last axis."""
+        return self.names == ("first", "total") and any((self.shared_ticks or ())[-1:])
+
     def places(self, part: int) -> list[tuple[str | int, ...]]:
         """For each value of one part, its label or its number along each axis."""
         axes = zip(self.ticks_of(part), self.shapes[part], strict=True)

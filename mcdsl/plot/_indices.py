@@ -63,8 +63,9 @@ def _bars(ax: Any, value: Array, low: Array, high: Array) -> None:
 def outputs_and_groups(estimate: Estimate) -> tuple[list[str], tuple[str, ...]] | None:
     """The labels of both, if the estimate holds Sobol indices."""
     layout = estimate._layout
-    if layout.names != ("first", "total") or not (ticks := layout.shared_ticks) or not ticks[-1]:
+    if not layout.holds_indices:
         return None
+    ticks = [each or () for each in layout.ticks_of(0)]
     if len(ticks) == 2 and ticks[0]:
         return list(ticks[0]), ticks[-1]
     return Layout(None, (layout.shapes[0][:-1],)).labels(), ticks[-1]

@@ -20,6 +20,9 @@ from mcdsl import (
     Uniform,
 )
 
+# The name seeds the problems. Change it after tuning a constant in the light of their figures.
+HELD_OUT = "held out, second set"
+
 # The midpoint rule on normal scores errs by about 10⁻⁵ at a jump, and far less elsewhere.
 SCORES = np.linspace(-8, 8, 2**17 + 1)[:-1] + 8 / 2**17
 WEIGHTS = stats.norm.pdf(SCORES) / stats.norm.pdf(SCORES).sum()

@@ -14,8 +14,8 @@ from mcdsl._estimate.intervals import interval
 from mcdsl._plan.average import Average
 from mcdsl._plan.planning import make_plan
 from mcdsl._run.inspection import planning_context
-from tests.generated.indices import problems
-from tests.generated.problems import HELD_OUT, TUNING
+from tests.generated.indices import HELD_OUT, problems
+from tests.generated.problems import TUNING
 from tests.support import Z_LIMIT
 
 TECHNIQUES = {
@@ -65,4 +65,4 @@ def test_the_same_over_a_thousand_runs_of_held_out_problems(technique):
     held, doubted, widths = outcomes(HELD_OUT, 25, 40, technique)
     print(f"| {technique} | {held.mean():.1%} | {doubted.mean():.1%} | {stats.gmean(widths):.2g} |")
     assert_could_be_between(held, 0.945, 0.955)
-    assert doubted.mean() < 0.3
+    assert doubted.mean() < 0.2

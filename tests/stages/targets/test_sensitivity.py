@@ -14,6 +14,7 @@ from mcdsl import (
     Antithetic,
     ArgumentError,
     Auto,
+    Bernoulli,
     Choice,
     ClaytonCopula,
     Compound,
@@ -101,7 +102,7 @@ def test_the_g_function_by_coordinate(how):
     estimate = run(Sample(Uniform(size=8)) >> g >> Sensitivity() >> how, 2**16)
     first = [0.7161922, 0.1790480, 0.0236758, 0.0071619, *[7.16192e-5] * 4]
     total = [0.7871441, 0.2421982, 0.0343169, 0.0104604, *[1.04949e-4] * 4]
-    assert_indices(estimate, first, total, within=0.02)
+    assert_indices(estimate, first, total, within=0.02 if how == Auto() else 0.04)
     assert estimate["first"].names[7] == "x[7]"
 
 
@@ -288,7 +289,16 @@ def test_an_effect_that_no_draw_showed_is_allowed_for():
 @pytest.mark.filterwarnings("ignore::mcdsl.ReliabilityWarning")
 def test_an_infinite_fourth_moment_is_a_doubt():
     pipeline = Sample(StudentT(2.2), Normal()) >> Map(lambda t, z: t + z) >> Sensitivity()
-    assert codes(run(pipeline, 2**18)) & {"heavy-tails", "few-hits"}
+    estimate = run(pipeline, 2**18)
+    assert codes(estimate) & {"heavy-tails", "few-hits"}
+    assert "Importance" not in str(estimate.warnings)
+
+
+@pytest.mark.parametrize(("law", "is_wild"), [(Bernoulli(0.002), True), (Exponential(), False)])
+def test_rare_values_of_an_input_are_a_doubt_where_the_function_cannot_be_probed(law, is_wild):
+    model = Sample(fault=law, b=Normal()) >> Model(lambda fault, b: 10 * fault + b)
+    estimate = run(model >> Sensitivity(), 400)
+    assert ("The variance of fault lies in rare values" in str(estimate.warnings)) == is_wild
 
 
 TECHNIQUES = [

@@ -1,6 +1,6 @@
 """From the means of a design's products to the indices, which are their ratios."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from attrs import evolve, frozen
@@ -29,11 +29,17 @@ _MOST_LISTED = 4
 
 @frozen(eq=False)
 class Indices:
-    """The target of a design. `outputs` is the layout of the integrand."""
+    """The target of a design.
+
+    Attributes:
+        outputs: the layout of the integrand.
+        needs: for some inputs, the units below which their tails are in doubt.
+    """
 
     design: Design
     groups: tuple[str, ...]
     outputs: Layout
+    needs: Mapping[str, int]
 
     @property
     def layout(self) -> Layout:
@@ -133,6 +139,14 @@ class Indices:
                 "variance to share out, and the indices are given as 0. For a rare event, raise n "
                 "or take the indices of its margin.",
             )
+        if wild := [name for name, need in self.needs.items() if units < need]:
+            evaluations = max(self.needs.values()) * len(self.design.evaluations)
+            yield Note(
+                UNSEEN_TAIL,
+                f"The variance of {_listed(wild)} lies in rare values, of which {units:,} pairs of "
+                "draws meet too few. If the output follows those values, the intervals are too "
+                f"narrow. Raise n above {evaluations:,}, or take the indices of a tamer output.",
+            )
         if pairs := np.argwhere(idle.reshape(shape)[0]).tolist():
             named = _listed(
                 [self.groups[g] + f" on {labels[k]}" * bool(labels[k]) for k, g in pairs]
@@ -176,7 +190,8 @@ class _Ratios:
         """How far the ratios move if the means all shift the same way."""
         ratios = self._relative(self.means)
         moved = self._relative(shifts) - ratios * shifts[self.whole] / self.means[self.whole]
-        return np.abs(np.nan_to_num(moved))
+        distances: Array = np.abs(np.nan_to_num(moved))
+        return distances
 
     def _relative(self, columns: Array) -> Array:
         relative: Array = columns[self.part] / self.means[self.whole]

@@ -20,6 +20,7 @@ from mcdsl._stages.targets.sensitivity.groups import as_groups, groups_of
 from mcdsl._stages.targets.sensitivity.independence import Factors
 from mcdsl._stages.targets.sensitivity.readout import Indices
 from mcdsl._stages.targets.sensitivity.surrogate import Surrogate, readable_noise
+from mcdsl._stages.targets.sensitivity.tails import units_for_tails
 from mcdsl._stages.techniques.antithetic.stage import Antithetic
 from mcdsl._stages.techniques.auto.stage import Auto
 from mcdsl._stages.techniques.control_variate import ControlVariate
@@ -76,7 +77,7 @@ class Sensitivity(Stage):
             "one group from B).\n  Divided by mean((a - b)²), the total index is mean((a - c)²) "
             "and the first-order index is mean((a - b)² - (b - c)²).",
             sampling=doubled(plan.sampling, design),
-            target=Indices(design, tuple(groups), plan.layout),
+            target=Indices(design, tuple(groups), plan.layout, units_for_tails(plan)),
         )
 
     def _require_sound(self, stages: Sequence[Stage]) -> None:
@@ -88,12 +89,10 @@ class Sensitivity(Stage):
     def take_over(self, stages: Sequence[Stage], context: Context) -> Plan | None:
         """Choose for `Auto()`, whose search is for a mean. `Sobol` gets its surrogate too."""
         self._require_sound(stages)
-        own, kinds = (
-            [stage for stage in stages if not isinstance(stage, Auto)],
-            set(map(type, stages)),
-        )
+        kinds = set(map(type, stages))
         if Auto not in kinds and (Sobol not in kinds or Surrogate in kinds):
             return None
+        own = [stage for stage in stages if not isinstance(stage, Auto)]
         ordered = arrange(own, context)
         plain = target_plan([stage for stage in ordered if stage.phase <= Phase.MAP], context)
         choice = context.remember("auto", lambda: _choice(own, self.apply(plain, context), context))
