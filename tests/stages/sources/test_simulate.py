@@ -406,7 +406,8 @@ def test_draws_outputs_and_plots_show_outcomes():
         doubled = Simulate(function) >> Map(lambda x: 2 * x)
         np.testing.assert_allclose(doubled.outputs(30, seed=1), 2 * doubled.draws(30, seed=1))
     load = Simulate(beam) >> Map(lambda load: load)
-    assert mcdsl.plot.histogram(load, n=200, seed=1).patches
+    ax = pytest.importorskip("matplotlib.figure").Figure().subplots()
+    assert mcdsl.plot.histogram(load, n=200, seed=1, ax=ax).patches
 
 
 def matched(rng, n):
