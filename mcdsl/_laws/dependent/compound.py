@@ -20,7 +20,14 @@ from mcdsl._laws.builtin.normal import Normal
 from mcdsl._laws.dependent.families import parameters_of
 from mcdsl._laws.dependent.hierarchy import Drawing, GraphLaw
 from mcdsl._laws.dependent.quantiles import required
-from mcdsl._laws.dependent.random_sum import MOST_TERMS, NORMALS, RandomSum, chunks, run_sums
+from mcdsl._laws.dependent.random_sum import (
+    MOST_TERMS,
+    NORMALS,
+    RandomSum,
+    chunks,
+    has_light_tail,
+    run_sums,
+)
 from mcdsl._laws.dependent.scope import Scope
 from mcdsl._laws.dependent.scores import Scores
 from mcdsl._laws.dependent.shapes import affine, combined
@@ -33,7 +40,7 @@ from mcdsl._types import Array, Function
 from mcdsl._values import value_class
 
 _CHUNK = 2**15
-_NANOSECONDS_FOR_KNOTS, _NANOSECONDS_FOR_A_TERM = 2000.0, 15.0
+_NANOSECONDS_FOR_KNOTS, _NANOSECONDS_FOR_A_TERM = 2500.0, 25.0
 _NANOSECONDS_TO_SAMPLE_A_TERM, _COUNTS_TO_AVERAGE = 10.0, 256
 _MOST_NANOSECONDS = 2e8
 _WHOLE: Rule = (lambda n: (n >= 0) & (n < np.inf) & (n == np.floor(n)), "a whole number, 0 or more")
@@ -188,7 +195,8 @@ def _term_by_term(scope: Scope, count: Any, law: Law) -> Node:
     outer = list(dict.fromkeys(each for each in parts_of(law) if isinstance(each, Node)))
     shared = {e: leaf(f"shared{k}", e.shape, e.dtype, "term") for k, e in enumerate(outer)}
     law = changed(law, lambda each: shared[each] if isinstance(each, Node) else each)
-    term = Drawing.of(law, f"a term of {scope.name}")
+    stood_for = {new: old for old, new in shared.items()}
+    term = Drawing.of(law, f"a term of {scope.name}", outer=scope, shared=stood_for)
     if term.node.dtype.kind not in "biuf":
         raise ArgumentError(f"Compound adds up numbers, and {law!r} gives text or objects.")
     dtype = np.float64 if term.node.dtype.kind == "f" else np.int64
@@ -201,7 +209,7 @@ def _term_by_term(scope: Scope, count: Any, law: Law) -> Node:
     own = []
     for each in term.requirements:
         if set(leaves([each.node])) <= set(shared.values()):
-            (node,) = substitute([each.node], {new: old for old, new in shared.items()})
+            (node,) = substitute([each.node], stood_for)
             scope.requirements.append(evolve(each, node=node))
         else:
             own.append(each)
@@ -209,12 +217,14 @@ def _term_by_term(scope: Scope, count: Any, law: Law) -> Node:
     graphs = [term.over(row, guarded), term.over(row, guarded, _from_uniform)]
     typical = float(np.mean(scope.examples(count))) if isinstance(count, Node) else count
     each_draw = _NANOSECONDS_FOR_KNOTS + typical * (_NANOSECONDS_FOR_A_TERM + cost(graphs[1:]))
+    examples = dict(zip(stood_for, scope.inputs(outer).seen.probes, strict=True)) if outer else {}
+    is_light = has_light_tail(graphs[0], row, examples)
     op = Op(
         "opaque" if has_opaque(graphs) else "random_sum",
-        RandomSum(row, list(shared.values()), *graphs),
+        RandomSum(row, list(shared.values()), graphs[0], graphs[1], is_light),
         "fresh",
         each_draw / max(NORMALS, term.node.size),
-        identity=graphs[0].key,
+        identity=(graphs[0].key, is_light),
         most_draws=max(int(_MOST_NANOSECONDS / each_draw), 16),
     )
     error = GAMMA_ERROR + term.inexactness * math.sqrt(typical + 1)

@@ -36,9 +36,10 @@ class Drawing:
     requirements: Sequence[Requirement]
 
     @classmethod
-    def of(cls, law: Law, name: str) -> "Drawing":
+    def of(cls, law: Law, name: str, **context: Any) -> "Drawing":
+        """`context` is for its `Scope`."""
         with outside_any_trace(), recording(), untraced(), among_draws(False):
-            node = (scope := Scope(name=name)).drawn(law)
+            node = (scope := Scope(name=name, **context)).drawn(law)
         return cls(dict(reversed(scope.laws.items())), node, scope.requirements)
 
     @property

@@ -1,18 +1,24 @@
-"""The sum of any number of independent terms, as a function of 18 normals.
+"""The sum of any number of independent terms, as a function of 20 normals.
 
 Of N uniforms, up to 15 order statistics are *knots*: the outermost few on each side, and others
 spread between. The gaps between order statistics are independent gamma variables over their sum,
 so one normal for each gap places the knots exactly. Given the knots, the other uniforms are
-independent within their gaps, and come from a hash of the last two normals. Little of the sum's
-variance is left to them, and none of its extremes, so techniques that move the normals work.
+independent within their gaps, and come from a hash of the last two normals.
+
+The *hazards* -log(1 - u) are exponential. So the largest leads the next by an exponential variable,
+the rest of their sum is a gamma one, and the ratios within that rest are independent of both. The
+two are drawn afresh from a normal each, or where the terms' tail is light, the whole sum from one.
+A large sum then lies along an axis of the noise, whether one term makes it large or all of them do.
 """
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from attrs import frozen
 
+from mcdsl._errors import FunctionError
 from mcdsl._graph.node import Node, evaluate
 from mcdsl._laws.base import LARGEST_UNIFORM, SMALLEST_UNIFORM
 from mcdsl._laws.dependent import solvers
@@ -27,9 +33,10 @@ _GAPS = len(_EDGES) - 1
 _OPENS_AT = np.array([1, 2, 4, 6, 8, 10, 12, 14, 15, 13, 11, 9, 7, 5, 3, 0])[:, None]
 """The least count that has each gap."""
 _SIDES = np.repeat([-1.0, 1.0], _GAPS // 2)[:, None]
-NORMALS = _GAPS + 2
+NORMALS = _GAPS + 4
 # A seed ignores the last digits of its normal, which differ between two routes to it.
 _SEED_CELLS = 2.0**26
+_HAZARDS, _MOST_STEEPENING = np.arange(2.0, 35, 4), 1.25
 _CHUNK = 2**14
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -55,6 +62,22 @@ def run_sums(terms: Array, lengths: Array) -> Array:
     return sums
 
 
+@np.errstate(all="ignore")
+def has_light_tail(term: Node, row: Node, examples: Mapping[Node, Array]) -> bool:
+    """Whether a term of normal noise grows about as its hazard does, or more slowly."""
+    from scipy.special import ndtri_exp
+
+    if row.size > 1:
+        return False
+    shared = {node: np.repeat(each[:1], len(_HAZARDS), axis=0) for node, each in examples.items()}
+    try:
+        (values,) = evaluate([term], {row: -ndtri_exp(-_HAZARDS)[:, None], **shared})
+    except FunctionError:
+        return False
+    steps = np.abs(np.diff(values.astype(float), axis=0))
+    return bool((steps <= _MOST_STEEPENING * steps[0]).all())
+
+
 @frozen(eq=False)
 class RandomSum:
     """Called with the counts, the normals, and the parameters that a draw's terms share.
@@ -63,12 +86,14 @@ class RandomSum:
         row: the leaf for one term's noise. The knots are order statistics of its first value.
         shared: the leaves for those parameters.
         of_normals, of_uniforms: a term, where `row` holds noise of that kind.
+        is_light: whether no one term makes a sum large. The sum has its law either way.
     """
 
     row: Node
     shared: Sequence[Node]
     of_normals: Node
     of_uniforms: Node
+    is_light: bool
 
     @np.errstate(all="ignore")
     def __call__(self, counts: Array, normals: Array, *shared: Array) -> Array:
@@ -84,7 +109,7 @@ class RandomSum:
         return sums if term.dtype.kind == "f" else np.nan_to_num(sums).astype(np.int64)
 
     def _sums(self, counts: Array, normals: Array, shared: Sequence[Array]) -> Array:
-        from scipy.special import ndtri
+        from scipy.special import log_ndtr, ndtri
 
         spare = np.rint(_EDGES * np.maximum(counts + 1 - _GAPS, 0)).astype(np.int64)
         sizes = np.diff(spare, axis=0) + (counts >= _OPENS_AT)
@@ -92,30 +117,43 @@ class RandomSum:
         # The two tails at each gap's lower end.
         above, below = np.cumsum(widths, axis=0), np.zeros(widths.shape)
         below[:-1] = np.cumsum(widths[:0:-1], axis=0)[::-1]
-        first, second = np.floor(normals[_GAPS:] * _SEED_CELLS).astype(np.int64).view(np.uint64)
+        first, second = np.floor(normals[-2:] * _SEED_CELLS).astype(np.int64).view(np.uint64)
         key = _mixed(_mixed(first * _GOLDEN) + second)
         keys = _mixed(key + np.arange(2 * _GAPS, dtype=np.uint64)[:, None] * _GOLDEN)
-        sums = np.zeros((_GAPS, len(counts), *self.of_normals.shape))
-
-        gap, draw = knots = np.nonzero(sizes[:-1])
-        score = ndtri(np.maximum(np.minimum(above[knots], below[knots]), SMALLEST_UNIFORM))
-        score = np.copysign(score, below[knots] - above[knots])
-        others = map(ndtri, self._other_uniforms(keys[gap + _GAPS, draw]))
-        sums[knots] = self._terms(self.of_normals, [score, *others], [e[draw] for e in shared])
-
-        gap, draw = runs = np.nonzero(sizes > 1)
-        lengths, low, width = sizes[runs] - 1, below[runs], widths[runs]
-        origins = keys[runs] - (np.cumsum(lengths) - lengths).view(np.uint64) * _GOLDEN
-        inner = np.zeros((len(lengths), *sums.shape[2:]))
+        knots, runs = np.nonzero(sizes[:-1]), np.nonzero(sizes > 1)
         size = max(_CHUNK // max(self.row.size, self.of_normals.size), 1)
-        steps = np.arange(size, dtype=np.uint64) * _GOLDEN
-        for start, part, held in chunks(lengths, size):
-            states = np.repeat(origins[part] + np.uint64(start) * _GOLDEN, held)
-            states += steps[: len(states)]
-            uniform = _as_uniform(bits := _mixed(states))
-            uniform *= np.repeat(width[part], held)
-            uniform += np.repeat(low[part], held)
-            noise = [np.minimum(uniform, LARGEST_UNIFORM, out=uniform), *self._other_uniforms(bits)]
+        between = functools.partial(
+            _between, sizes[runs] - 1, above[runs], widths[runs], keys[runs], size
+        )
+
+        # These are the hazards negated, as the logarithms that they are.
+        logs, inner = np.zeros(widths.shape), np.zeros(len(runs[0]))
+        above, below = above[knots], below[knots]
+        logs[knots] = np.where(above < below, np.log(above), np.log1p(-below))
+        if not self.is_light:
+            logs[0] = logs[1]
+        for part, held, _, log_above in between():
+            inner[part] += run_sums(log_above, held)
+        bulk = -logs.sum(axis=0) - np.bincount(runs[1], inner, len(counts))
+        wanted = solvers.gamma(normals[_GAPS], np.maximum(counts - float(not self.is_light), 1))
+        logs *= (stretch := np.where(bulk > 0, wanted / bulk, 0))
+        if not self.is_light:
+            logs[0] += log_ndtr(-normals[_GAPS + 1])
+
+        gap, draw = knots
+        sums = np.zeros((_GAPS, len(counts), *self.of_normals.shape))
+        above, below = np.exp(logs[knots]), -np.expm1(logs[knots])
+        score = ndtri(np.maximum(np.minimum(above, below), SMALLEST_UNIFORM))
+        others = map(ndtri, self._other_uniforms(keys[gap + _GAPS, draw]))
+        noise = [np.copysign(score, below - above), *others]
+        sums[knots] = self._terms(self.of_normals, noise, [each[draw] for each in shared])
+
+        draw, inner = runs[1], np.zeros((len(inner), *sums.shape[2:]))
+        for part, held, bits, uniform in between():
+            uniform *= np.repeat(stretch[draw[part]], held)
+            np.negative(np.expm1(uniform, out=uniform), out=uniform)
+            np.clip(uniform, SMALLEST_UNIFORM, LARGEST_UNIFORM, out=uniform)
+            noise = [uniform, *self._other_uniforms(bits)]
             given = [np.repeat(each[draw[part]], held, axis=0) for each in shared]
             inner[part] += run_sums(self._terms(self.of_uniforms, noise, given), held)
         sums[runs] += inner
@@ -129,6 +167,21 @@ class RandomSum:
     def _terms(self, term: Node, noise: Sequence[Array], shared: Sequence[Array]) -> Array:
         row = noise[0][:, None] if len(noise) == 1 else np.array(noise).T
         return evaluate([term], {self.row: row, **dict(zip(self.shared, shared, strict=True))})[0]
+
+
+def _between(
+    lengths: Array, above: Array, widths: Array, keys: Array, size: int
+) -> Iterator[tuple[slice, Array, Array, Array]]:
+    """The terms within gaps, in `chunks`: each term's bits, and the log of the tail above it."""
+    origins = keys - (np.cumsum(lengths) - lengths).view(np.uint64) * _GOLDEN
+    steps = np.arange(size, dtype=np.uint64) * _GOLDEN
+    for start, part, held in chunks(lengths, size):
+        states = np.repeat(origins[part] + np.uint64(start) * _GOLDEN, held)
+        states += steps[: len(states)]
+        tail = _as_uniform(bits := _mixed(states))
+        tail *= np.repeat(-widths[part], held)
+        tail += np.repeat(above[part], held)
+        yield part, held, bits, np.log(tail, out=tail)
 
 
 def _widths(sizes: Array, scores: Array) -> Array:

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from attrs import define, field
+from attrs import define, evolve, field
 
 from mcdsl._errors import ArgumentError
-from mcdsl._graph.node import Node, leaf, leaves
+from mcdsl._graph.node import Node, leaf, leaves, substitute
 from mcdsl._graph.ops import as_float, full, make
 from mcdsl._laws.base import Law, Placement
 from mcdsl._laws.dependent import families, paths, vectors
@@ -34,6 +34,8 @@ class Scope:
         name: what is being drawn, for the names of leaves and for messages.
         hides_a_path: whether a process went into it, other than as the draw itself.
         laws: the leaves so far. Of those behind one draw, its own noise comes last.
+        outer, shared: for a term of a sum, the scope of the sum, and the node there for which each
+            of some leaves stands.
     """
 
     placement: Placement = "random"
@@ -42,6 +44,8 @@ class Scope:
     hides_a_path: bool = False
     laws: dict[Node, Law] = field(factory=dict)
     requirements: list[Requirement] = field(factory=list)
+    outer: "Scope | None" = None
+    shared: Mapping[Node, Node] = field(factory=dict)
 
     def root(self, law: Law, name: str | None = None) -> Node:
         """A new leaf for a draw of `law`, independent of all the others."""
@@ -92,6 +96,10 @@ class Scope:
 
     def inputs(self, seen: Sequence[Node], names: Sequence[str] | None = None) -> Inputs:
         """The leaves under `seen` with their fixed draws, which must meet the requirements."""
+        if self.outer is not None:
+            whole = evolve(self.outer, laws=self.outer.laws | self.laws)
+            inputs = whole.inputs(substitute(seen, self.shared), names)
+            return evolve(inputs, seen=evolve(inputs.seen, nodes=tuple(seen)))
         read = set(leaves(seen))
         laws = {node: law for node, law in self.laws.items() if node in read}
         requirements = [r for r in self.requirements if read.issuperset(leaves([r.node]))]

@@ -1,13 +1,17 @@
 """Whether it matters to the integrand that some draws round to an end of their law's support."""
 
+import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from attrs import evolve
 
 from mcdsl._errors import FunctionError, Note
 from mcdsl._graph.costly import calls_model
-from mcdsl._graph.node import Node, evaluate
+from mcdsl._graph.node import Node, evaluate, ordered
 from mcdsl._laws.base import Law
+from mcdsl._laws.builtin.gamma_family import Beta, Gamma
 from mcdsl._laws.builtin.uniform import Uniform
 from mcdsl._laws.from_functions.pushforward import Pushforward
 from mcdsl._laws.joint.independent import Independent
@@ -22,6 +26,7 @@ _HARMLESS_SHARE = 0.1
 _CERTAIN_HITS = 10
 _OPEN_ENDED_DRAWS = 10**8
 _UPPER_TAILS = 2.0 ** -np.array([53, *range(1, 53, 4)])
+_OF_RANDOM_SHAPE = {"gamma_of_normal": Gamma, "beta_of_normal": Beta}
 
 
 def rounding_notes(plan: Plan, context: Context) -> list[Note]:
@@ -31,11 +36,11 @@ def rounding_notes(plan: Plan, context: Context) -> list[Note]:
     """
     if calls_model(plan.integrand.nodes):
         return []
-    draw, notes = plan.inputs.draw, []
+    notes = []
     n = context.goal.n or (_OPEN_ENDED_DRAWS if context.goal.is_open_ended else context.budget)
     resolution = _HARMLESS_SHARE * (n**-0.5 if context.placement == "random" else 1 / n)
-    for node, law in plan.inputs.laws.items():
-        for pile, at_end, beside in _piled_draws(law, len(draw.probes[0])):
+    for node, text, piles in _watched(plan):
+        for pile, at_end, beside in piles:
             usual, rounded, sound = (
                 _outputs(plan, moved) for moved in ({}, {node: at_end}, {node: beside})
             )
@@ -45,7 +50,7 @@ def rounding_notes(plan: Plan, context: Context) -> list[Note]:
                 bias = pile.mass * np.where(np.isfinite(gaps), gaps, 0).mean(axis=0)
                 spread = np.where(np.isfinite(usual), usual, 0).std(axis=0)
             cause = (
-                f"About {100 * pile.mass:.2g}% of the draws of {node.params['name']} ~ {law!r} "
+                f"About {100 * pile.mass:.2g}% of the draws of {text} "
                 f"are too near {pile.end:g} for floating point to tell them from it"
             )
             cure = "Draw the logarithm, or the distance from that end, as the input."
@@ -53,9 +58,10 @@ def rounding_notes(plan: Plan, context: Context) -> list[Note]:
             if hits >= _CERTAIN_HITS and not plan.sampling.weighted:
                 raise FunctionError(f"{cause}, and there {plan.label} is not finite. {cure}")
             if (bias > resolution * spread).any():
-                text = f"{cause}, which may shift the mean by {bias.max():.2g}. {cure}"
-                notes.append(Note("rounded-draws", text))
+                effect = f"which may shift the mean by {bias.max():.2g}"
+                notes.append(Note("rounded-draws", f"{cause}, {effect}. {cure}"))
                 break
+    for node, law in plan.inputs.laws.items():
         if plan.sampling.weighted and _leans_on_the_top(plan, node, law, resolution):
             text = (
                 f"{node.params['name']} ~ {law!r} gets no uniform nearer to 1 than 1e-16, and part "
@@ -64,6 +70,30 @@ def rounding_notes(plan: Plan, context: Context) -> list[Note]:
             )
             notes.append(Note("rounded-draws", text))
     return notes
+
+
+def _watched(plan: Plan) -> Iterator[tuple[Node, str, Iterator[tuple[Pile, Array, Array]]]]:
+    """Each draw that may pile up, with its description and its piles."""
+    inputs, n = plan.inputs, len(plan.inputs.draw.probes[0])
+    for node, law in inputs.laws.items():
+        yield node, f"{node.params['name']} ~ {law!r}", _piled_draws(law, n)
+    for node, origin in zip(inputs.seen.nodes, inputs.origins, strict=False):
+        if origin.marginal is not None:
+            yield node, f"{origin.name} ~ {origin.marginal!r}", _piled_draws(origin.marginal, n)
+    for node in ordered(inputs.seen.nodes) if inputs.origins else ():
+        if kind := _OF_RANDOM_SHAPE.get(node.op.name):
+            text = f"a {kind.__name__} law with random parameters"
+            yield node, text, _piled_by_shape(kind, *inputs.on_probes([node, *node.args[1:]]))
+
+
+def _piled_by_shape(kind: Any, draws: Array, *shapes: Array) -> Iterator[tuple[Pile, Array, Array]]:
+    """A pile for each end, whose mass the fixed draws show, or the worst few of their shapes."""
+    law = kind(*(np.broadcast_to(each, draws.shape).ravel() for each in shapes))
+    for end, group in itertools.groupby(law._piles, key=lambda pile: pile.end):
+        piles = list(group)
+        least = sum(each.mass for each in piles) / draws.size
+        pile = evolve(piles[0], mass=max(least, float(np.mean(draws == end))))
+        yield pile, np.full(draws.shape, pile.end), np.full(draws.shape, pile.neighbour)
 
 
 @np.errstate(all="ignore")

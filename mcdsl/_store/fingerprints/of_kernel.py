@@ -81,6 +81,8 @@ def flattened(thing: Any) -> Iterator[Any]:
     """The text, float arrays and other objects within laws, stages, points and containers."""
     if isinstance(thing, Mapping):
         yield from flattened(list(thing.items()))
+    elif isinstance(thing, type) and issubclass(thing, Law):
+        yield thing.__name__
     elif hasattr(thing, "_arguments"):
         # Saved runs know this law by the name of its public form.
         yield "Transformed" if type(thing) is Pushforward else type(thing).__name__

@@ -25,8 +25,10 @@ from mcdsl import (
     Rejection,
     Sample,
     Sobol,
+    Transformed,
     Uniform,
     Weibull,
+    load,
 )
 from mcdsl._laws.base import draw_noise
 from tests.laws.table import fits
@@ -46,6 +48,7 @@ def both_routes(law, n):
     [
         *((Compound(n, HIDDEN), stats.gamma(n)) for n in (1, 2, 7, 15, 16)),
         pytest.param(Compound(300, HIDDEN), stats.gamma(300), marks=pytest.mark.sweep),
+        *((Compound(n, stats.levy()), stats.levy(0, n**2)) for n in (1, 2, 40)),
         (Compound(5, 1 + 2 * Exponential(4)), stats.gamma(5, 5, 0.5)),
         (Compound(4, Gamma(0.5, 2)), stats.gamma(2, 0, 2)),
         (Compound(4, Normal(1, 3)), stats.norm(4, 6)),
@@ -88,6 +91,7 @@ def tail(rate, cut, side):
     [
         (Exponential(), 3, 48, 1),
         (Exponential(), 100, 25, -1),
+        (HIDDEN, 3, 48, 1),
         pytest.param(HIDDEN, 100, 225, 1, marks=pytest.mark.sweep),
         pytest.param(HIDDEN, 100, 25, -1, marks=pytest.mark.sweep),
     ],
@@ -97,8 +101,34 @@ def test_a_tail_of_one_in_a_trillion(term, rate, cut, side):
     estimate, truth = (rare >> Importance()).run(n=50_000, seed=1), tail(rate, cut, side)
     assert truth < 1e-11
     assert_agrees(estimate, truth)
-    # Light tails are the hard case for a sum that is made term by term.
-    assert estimate.stderr < (0.15 if term is HIDDEN else 0.05) * truth
+    assert estimate.stderr < 0.05 * truth
+
+
+@pytest.mark.sweep
+def test_a_tail_that_either_one_term_or_all_of_them_reach():
+    rate, size, term = 20, 2500, stats.lognorm(0.5, scale=np.exp(2))
+    moments = np.arange(size) * -np.diff(term.sf(np.arange(-1, size)))
+    masses = [np.exp(-rate)]
+    for total in range(1, size):
+        # Panjer's recursion.
+        masses.append(rate / total * moments[total:0:-1] @ masses)
+    whole = Sample(Compound(Poisson(rate), Transformed(LogNormal(2, 0.5), np.ceil)))
+    estimate = (whole >> Map(lambda total: total >= 580) >> Importance()).run(n=40_000, seed=1)
+    assert_agrees(estimate, sum(masses[580:]))
+
+
+@pytest.mark.parametrize(
+    ("total", "truth"),
+    [
+        (lambda h: Compound(3, Transformed(Uniform(h, h + 0.001), np.square)), 7.004501),
+        (lambda h: Compound(2, Compound(Poisson(h), Transformed(Uniform(0, h), np.abs))), 7 / 3),
+        (lambda h: Compound(Poisson(Gamma(2)), Uniform()), 1),
+    ],
+)
+def test_sums_with_random_parameters_are_saved_and_resumed(total, truth, tmp_path):
+    pipeline = Sample(h=Uniform(1, 2), total=total) >> Map(lambda total: total)
+    pipeline.run(n=500, seed=1).save(tmp_path / "run.json")
+    assert_agrees(pipeline.run(n=1000, resume=load(tmp_path / "run.json")), truth)
 
 
 @pytest.mark.parametrize(

@@ -63,8 +63,8 @@ def test_defaults_given_a_common_shock(df, truth):
 
 
 @pytest.mark.sweep
-def test_the_same_defaults_under_a_student_copula():
-    df, truth = DEFAULTS[0]
+@pytest.mark.parametrize(("df", "truth"), DEFAULTS)
+def test_the_same_defaults_under_a_student_copula(df, truth):
     variance = LOADING**2 + OWN**2
     names = Joint(StudentCopula(LOADING**2 / variance, df), x=StudentT(df, size=250))
     lost = Map(lambda x: (x > THRESHOLD / variance**0.5).sum(axis=-1) >= 63)

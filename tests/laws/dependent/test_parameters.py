@@ -18,15 +18,19 @@ from mcdsl import (
     Exponential,
     FunctionError,
     Gamma,
+    GaussianCopula,
     Heston,
     Importance,
     InverseCDF,
+    Joint,
     LogNormal,
     Map,
     MultivariateNormal,
     Normal,
     Pareto,
+    PipelineError,
     Poisson,
+    ReliabilityWarning,
     Sample,
     StudentT,
     Transformed,
@@ -233,3 +237,25 @@ def test_a_proposal_may_go_where_the_parameter_is_invalid():
 def test_refusals(inputs, error, cause):
     with pytest.raises(error, match=cause):
         Sample(h=H, **inputs).explain()
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        Sample(Joint(GaussianCopula(0.5), x=Beta(0.01, 0.01), h=Uniform())),
+        Sample(h=Uniform(0.01, 0.02), x=lambda h: Beta(1, h)),
+        Sample(h=Uniform(0.001, 0.002), x=lambda h: Gamma(h)),
+    ],
+    ids=repr,
+)
+def test_draws_that_round_to_an_end_are_a_doubt_where_it_matters(source):
+    with pytest.warns(ReliabilityWarning, match="rounded-draws"):
+        (source >> Map(lambda x, h: h + np.abs(x * (1 - x)) ** 0.002)).run(n=10_000, seed=1)
+    harmless = source >> Map(lambda x, h: 1000 * h + np.minimum(x, 1))
+    assert not harmless.run(n=10_000, seed=1).warnings
+
+
+def test_a_mixture_is_no_proposal_for_want_of_a_density():
+    rare = Sample(Normal()) >> Map(lambda x: abs(x) > 3)
+    with pytest.raises(PipelineError, match="no known density"):
+        (rare >> Importance(Choice([Normal(-3), Normal(3)]))).run(n=1000)

@@ -123,13 +123,13 @@ def _with_proposal(plan: Plan, owner: Node, proposal: Law, label: str) -> Plan:
             f"{label}: the proposal draws shape {proposal.draw_shape} and {law!r} shape "
             f"{law.draw_shape}. Give it the same size."
         )
+    drawn = leaf(name, owner.shape, proposal.sample(fixed_rng(), 2).dtype, role="proposal")
+    densities = [_log_density(each, drawn, label) for each in (law, proposal)]
     if proposal.discrete != law.discrete:
         raise PipelineError(
             f"{label}: of {law!r} and its proposal one is discrete and one is not, so the ratio "
             "of their densities has no meaning. Use a proposal of the same kind."
         )
-    drawn = leaf(name, owner.shape, proposal.sample(fixed_rng(), 2).dtype, role="proposal")
-    densities = [_log_density(each, drawn, label) for each in (law, proposal)]
     image = sampling.images[0]
     terms = [build(operator.sub, *densities), *([image.log_weight] if image.log_weight else [])]
     log_weight = functools.reduce(lambda a, b: build(operator.add, a, b), terms)
