@@ -197,9 +197,9 @@ def test_a_lone_hit_behind_a_jump_is_a_lead_and_makes_the_surrogate_rough(jumps)
 def test_a_hidden_way_to_fail_is_found_or_doubted(g):
     event = Event(normals(6), g, 2 * tail(4))
     found = over_seeds(event.pipeline() >> Importance(), 5, n=500)
-    # Were 3% of runs neither, four of five would be so under once in 10⁵ tries.
-    assert sum("regions-missed" in codes(each) for each in found) >= 2
-    assert max(each.value for each in found) > 0.7 * event.truth
+    silent = [each.value < 0.75 * event.truth and not each.warnings for each in found]
+    # Were 1% of runs silent, three of five would be so once in 10⁵ tries.
+    assert sum(silent) <= 2
 
 
 def test_auto_gains_from_fifty_calls():
