@@ -148,8 +148,8 @@ def test_laws_made_from_functions():
         (lambda z: 1.0 if z > 50 else 0.0, Z, "was zero"),
     ],
 )
-def test_what_cannot_be_derived_asks_for_the_mean(f, law, cause):
-    with pytest.raises(UnderivedError, match=f"{cause}.*mean="):
+def test_what_cannot_be_derived_says_why_and_how_to_estimate_it(f, law, cause):
+    with pytest.raises(UnderivedError, match=f"{cause}.*Estimate it with Sample"):
         expectation(f, law)
 
 

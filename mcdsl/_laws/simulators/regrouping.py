@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from attrs import frozen
 from numpy.random import Generator
-from scipy import special
 
 from mcdsl._laws.probes import fixed_rng
 from mcdsl._laws.simulators.methods import METHODS, Method, NoFormulaError
@@ -56,9 +55,11 @@ class Regrouped:
         return cls(np.vstack(short), outcomes(joining, JOINED), joining.drew_nothing_new())
 
     def law_moves(self, false_alarm: float) -> bool:
+        from scipy.special import stdtrit
+
         before, after = np.split(_scores(np.vstack([self.before, self.after])), 2)
         shifts = (before - after).reshape(_CALLS, PIECE, -1).mean(axis=1)
-        limit = -special.stdtrit(_CALLS - 1, false_alarm / (2 * shifts.shape[1]))
+        limit = -stdtrit(_CALLS - 1, false_alarm / (2 * shifts.shape[1]))
         noise = limit * shifts.std(axis=0, ddof=1) / np.sqrt(_CALLS)
         return bool((np.abs(shifts.mean(axis=0)) > np.maximum(noise, _LEAST_SHIFT)).any())
 
@@ -75,10 +76,12 @@ class Regrouped:
 
 def _scores(outcomes: Array) -> Array:
     """Each output in standard deviations, and smooth steps at some of its quantiles."""
+    from scipy.special import expit
+
     # The last digits of a constant output may hang on the length of the batch.
     scaled = outcomes / (outcomes.std(axis=0) + 1e-4 * np.abs(outcomes.mean(axis=0)))
     steps = np.quantile(scaled, [0.1, 0.5, 0.9], axis=0)
-    return np.hstack([scaled, *(special.expit(10 * (scaled - each)) for each in steps)])
+    return np.hstack([scaled, *(expit(10 * (scaled - each)) for each in steps)])
 
 
 @frozen(eq=False)

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 from attrs import define, evolve, field, frozen
-from scipy import special
 
 from mcdsl._graph.node import Node, leaf, rewrite, substitute
 from mcdsl._graph.ops import full, make
@@ -105,7 +104,9 @@ class _Calls:
         values = values.T if is_turned else values
         if request.parameters is None and standard.of_score:
             if type(values) is float and abs(values) < _FARTHEST_QUICK_SCORE:
-                return standard.of_uniform(special.ndtr(values), *parameters)
+                from scipy.special import ndtr
+
+                return standard.of_uniform(ndtr(values), *parameters)
             return value_by_value(standard.of_score, values, *parameters)
         return values
 
