@@ -10,6 +10,7 @@ recipe = {{"café": Sample(Uniform()) >> Map(lambda é: durée * é)}}
 '''
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize(
     ("encoding", "head"),

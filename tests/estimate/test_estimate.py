@@ -168,6 +168,7 @@ def test_compare_sets_each_against_the_first():
         compare([plain])
 
 
+@pytest.mark.sweep
 def test_coverage_tells_a_right_truth_from_a_wrong_one():
     right, wrong = (coverage(U, truth, n=400, runs=150, seed=1, level=0.8) for truth in (0.5, 0.55))
     low, high = right.ci(1 - FALSE_ALARM)

@@ -92,6 +92,7 @@ HIDDEN = {
 }
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("runs", [12, pytest.param(100, marks=pytest.mark.sweep)])
 @pytest.mark.parametrize("name", HIDDEN)
 def test_a_hidden_jump_is_allowed_for(name, runs):

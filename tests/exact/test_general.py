@@ -23,6 +23,7 @@ def run_script(folder, text):
     return done.stdout.split()
 
 
+@pytest.mark.sweep
 def test_from_a_thread_of_a_script_with_no_main_guard(tmp_path):
     text = """
 import threading

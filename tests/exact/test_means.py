@@ -31,6 +31,7 @@ from tests.exact.known_means import BY_QUADRATURE, BY_RULES, NO_MEAN, U, Z, hing
 from tests.exact.support import derived, traced
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("name", BY_RULES)
 def test_rules_give_the_right_number_and_a_formula_for_it(name):
     f, law, truth = BY_RULES[name]
@@ -47,6 +48,7 @@ def with_slow_ones_swept(names):
     return [pytest.param(name, marks=[pytest.mark.sweep] * (name in slow)) for name in names]
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("name", with_slow_ones_swept(BY_QUADRATURE))
 def test_quadrature_is_within_its_stated_error(name, monkeypatch):
     monkeypatch.setattr(by_sympy, "evaluated", lambda *_: None)
@@ -56,6 +58,7 @@ def test_quadrature_is_within_its_stated_error(name, monkeypatch):
     assert mean.error <= 2e-5 * abs(truth)
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("name", with_slow_ones_swept(NO_MEAN))
 def test_a_mean_that_does_not_exist_is_refused(name):
     with pytest.raises(NoMeanError, match="has no mean"):

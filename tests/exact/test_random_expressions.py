@@ -141,6 +141,7 @@ def test_means(text, which):
     check_mean(text, which)
 
 
+@pytest.mark.sweep
 @settings(max_examples=25)
 @given(expressions("x", "y"), WHICH)
 def test_conditional_means(text, which):

@@ -19,6 +19,7 @@ PLACES = [
 ]
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("place", PLACES)
 def test_the_kernel_equals_numpy(place):
     problem = problems.problem(TUNING, KINDS[place % len(KINDS)], place // len(KINDS))

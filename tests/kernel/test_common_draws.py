@@ -37,6 +37,7 @@ def first(*draws):
     return draws[0].reshape(len(draws[0]), -1)[:, -1]
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("source", SOURCES, ids=str)
 def test_maps_outputs_and_controls_change_no_draw(source):
     def mean(stages):

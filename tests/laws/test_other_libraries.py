@@ -229,6 +229,7 @@ SYMPY_TWINS = [
 ]
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize(("given", "truth"), SYMPY_TWINS)
 def test_sympy_parameters_keep_their_meaning(given, truth):
     assert fits(draws_of(given), truth)

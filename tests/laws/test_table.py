@@ -61,6 +61,7 @@ def test_the_fit_test_rejects_a_law_that_is_slightly_off():
     assert not fits(rng.poisson(3.7, 10_000), stats.poisson(3.5))
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize(("name", "route"), CASES)
 def test_draws_fit(name, route):
     check_fit(name, route, 40_000)
@@ -72,6 +73,7 @@ def test_many_draws_fit(name, route):
     check_fit(name, route, 600_000)
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("name", ROWS)
 def test_a_compiled_run_sees_the_law(name):
     row = ROWS[name]

@@ -48,6 +48,7 @@ def ax():
     return Figure().subplots()
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("name", plot.__all__)
 def test_each_plot_takes_and_returns_axes(name, ax, monkeypatch):
     pyplot.switch_backend("agg")

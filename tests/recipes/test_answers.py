@@ -244,6 +244,7 @@ ANSWERS = {
 NO_HITS = {("pipe_flow", "plain"), ("plant_failure", "plain"), ("structural_reliability", "plain")}
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("name", NAMES)
 def test_every_pipeline_agrees_with_the_known_answer_and_so_does_expected(name):
     answers, (pipelines, expected, _) = ANSWERS[name](), opened(name)
@@ -302,6 +303,7 @@ def test_importance_narrows_the_rare_events():
     assert half_width(seasons["team 16, fair coins"]) == pytest.approx(1.9e-4, rel=0.3)
 
 
+@pytest.mark.sweep
 def test_the_lottery_conditions_on_the_first_eleven_balls(capsys):
     pipelines, _, module = opened("lottery")
     for drawn in pipelines["plain"].draws(50, seed=1):

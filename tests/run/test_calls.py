@@ -108,6 +108,7 @@ def test_a_dask_cluster():
         assert pipeline.run(n=30, seed=1, executor=client).ci() == pipeline.run(n=30, seed=1).ci()
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize(
     "techniques",
     [(), (LatinHypercube(),), (ControlVariate(lambda x: x, coefficient="pilot"),)],

@@ -32,6 +32,7 @@ def strictly(path):
     return json.loads(path.read_text("ascii"), parse_constant=pytest.fail)
 
 
+@pytest.mark.mostly_sweep
 def test_every_kind_comes_back_bit_for_bit(kind, path):
     estimate = kind[0].run(n=2**15, seed=1)
     estimate.save(path)

@@ -88,6 +88,7 @@ EDITS = {
 }
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize(("make", "old", "new"), EDITS.values(), ids=EDITS)
 def test_an_edit_is_refused(make, old, new, path):
     make(old).run(n=100, seed=1).save(path)

@@ -43,6 +43,7 @@ def both_routes(law, n):
     return law.sample(rng, n), law.transform(draw_noise(law.noise, rng, n))
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize(
     ("law", "truth"),
     [

@@ -67,6 +67,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_law_given_its_parameter(name):
     law, truth = FAMILIES[name]

@@ -70,6 +70,7 @@ MEETINGS = [
 ]
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize(("name", "technique"), MEETINGS, ids=str)
 def test_every_technique(name, technique):
     pipeline, truth = PROBLEMS[name]

@@ -97,6 +97,7 @@ def sde(role, function):
     return SDE(**{"drift": 0, "diffusion": 0.4, role: function}, x0=[1, 0.5], T=1, steps=5)
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("name", VECTORS)
 def test_vector_coefficients(name):
     role, written, plain, is_traced = VECTORS[name]

@@ -33,6 +33,7 @@ class TestEveryGrid:
         rows = responses(Brownian(times=times, construction=construction))
         np.testing.assert_allclose(rows.T @ rows, np.minimum.outer(times, times), rtol=1e-9)
 
+    @pytest.mark.mostly_sweep
     @pytest.mark.parametrize("correlation", [None, CORRELATION, np.ones((3, 3))])
     def test_covariance_of_components(self, times, construction, correlation):
         scales = np.array([0.5, 2, 1e-6])
@@ -51,6 +52,7 @@ class TestEveryGrid:
         noise = np.random.default_rng(0).standard_normal((5, law.noise.size))
         np.testing.assert_allclose(law.to_noise(law.transform(noise)), noise, atol=1e-8)
 
+    @pytest.mark.mostly_sweep
     def test_compiled_basket_has_the_right_means(self, times, construction):
         law = GBM([90, 3], [0.01, -0.02], [0.1, 0.05], times=times, construction=construction)
         estimate = (Sample(law) >> Map(lambda s: s[..., -1])).run(n=4000, seed=1)

@@ -50,6 +50,7 @@ def stock(steps, volatility=0.2, drift=0.05, **options):
     return GBM(100, drift, volatility, T=1, steps=steps, **options)
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize(
     ("technique", "least_gain"),
     [

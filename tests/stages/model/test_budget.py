@@ -73,6 +73,7 @@ def test_the_calls_are_the_draws_of_the_same_map(after, n):
     assert ours.value == pytest.approx(theirs.value, rel=1e-13)
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("technique", TECHNIQUES.values(), ids=TECHNIQUES)
 @pytest.mark.parametrize("named", [False, True])
 def test_techniques_keep_to_the_cap(technique, named):

@@ -145,6 +145,7 @@ CASES = {
 }
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("name", CASES)
 def test_value(name):
     pipeline, truth = CASES[name]
@@ -210,6 +211,7 @@ def test_empty_bounds_give_zero(bounds):
 GAPPED = stats.rv_histogram(([1, 0, 1], [0, 1, 2, 3]), density=False)
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize(
     ("bounds", "using", "message"),
     [

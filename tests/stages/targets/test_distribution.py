@@ -55,6 +55,7 @@ def run(pipeline, n=2**15, **options):
         return pipeline.run(n, seed=1, **options)
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("unit", UNITS)
 def test_every_target_under_every_kind_of_unit(unit):
     estimate = run(UNITS[unit] >> TARGETS)

@@ -125,6 +125,7 @@ def test_bad_proposals(pipeline, error, message):
         run(pipeline)
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize(
     "problem",
     [*RARE_EVENTS.values(), REFERENCES["peak"], OTHERS["3 of 10 fail"], OTHERS["opaque, rare"]],

@@ -114,6 +114,7 @@ def test_a_rarer_and_costlier_mode_is_found(technique, wrap):
     assert not is_doubted(estimate)
 
 
+@pytest.mark.mostly_sweep
 @TRACED_OR_NOT
 @pytest.mark.parametrize("size", [2, 16, 100])
 def test_a_given_proposal_that_misses_a_side_is_doubted(size, wrap):
@@ -172,6 +173,7 @@ def test_independent_tilts_draw_by_the_density_that_they_claim(laws):
     assert (points > 2.6).mean() > 0.1
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("family", FAMILIES)
 def test_generated_problems_come_out_right(family):
     problem = case(TUNING, family, 2)

@@ -163,6 +163,7 @@ def test_the_fit_is_ordinary_least_squares():
     )
 
 
+@pytest.mark.sweep
 def test_a_pilot_coefficient_leaves_no_bias():
     pipeline = U >> Map(lambda u: u**8) >> ControlVariate(lambda u: u, coefficient="pilot")
     assert_calibrated(over_seeds(pipeline, 150, n=400), 1 / 9)

@@ -66,6 +66,7 @@ def hidden_end(law, power):
     return Sample(law) >> Map(lambda x: np.asanyarray(x)[..., -1] ** power) >> Multilevel()
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize("name", SHORT_EVENTS)
 def test_an_event_that_the_budget_cannot_reach_is_a_doubt(name):
     pipeline = (end if name == "a second" else hidden_end)(*SHORT_EVENTS[name][:2])
@@ -193,12 +194,14 @@ FOR_ONE_GRID = {
 }
 
 
+@pytest.mark.mostly_sweep
 @TRACED_OR_NOT
 @pytest.mark.parametrize("name", FOR_ANY_GRID)
 def test_a_map_that_sees_more_dates_is_told_so(name, hide):
     assert notes_on(lambda s: FOR_ANY_GRID[name](hide(s))) == {"more-dates"}
 
 
+@pytest.mark.mostly_sweep
 @TRACED_OR_NOT
 @pytest.mark.parametrize("name", FOR_ONE_GRID)
 def test_a_map_for_one_grid_is_a_doubt_or_refused(name, hide):

@@ -37,6 +37,7 @@ def last_positive(z):
     return np.maximum(z.sum(axis=-1), 0)
 
 
+@pytest.mark.mostly_sweep
 @pytest.mark.parametrize(
     ("name", "technique", "n", "half_width", "tolerance"),
     [
