@@ -97,7 +97,9 @@ NORMAL = Standard("normal", Normal, lambda level: _special().ndtri(level))
 UNIFORM = Standard("uniform", Uniform, lambda level: level)
 EXPONENTIAL = Standard("exponential", Exponential, _exponential)
 GAMMA = Standard("gamma", Gamma, _gamma, _gamma_of_score)
-BETA = Standard("beta", Beta, lambda level, a, b: _special().betaincinv(a, b, level), beta_of_normal)
+BETA = Standard(
+    "beta", Beta, lambda level, a, b: _special().betaincinv(a, b, level), beta_of_normal
+)
 STUDENT = Standard(
     "student", StudentT, lambda level, df: _special().stdtrit(df, level), student_of_normal
 )
