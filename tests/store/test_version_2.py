@@ -1,6 +1,8 @@
 """Files of format version 2 go on opening, resuming and merging."""
 
 import json
+import math
+import shutil
 
 import numpy as np
 import pytest
@@ -9,13 +11,14 @@ from mcdsl import Map, SavedRunError, load, merge
 from mcdsl._graph.tracing import capture
 from tests.kinds import KINDS, SINCE_TRACED
 from tests.store import make_version_1
-from tests.store.make_version_2 import FOLDER, INDEX, MAKERS, described, spiked
+from tests.store.make_version_2 import FOLDER, INDEX, MAKERS, MODEL, NEW_KINDS, described, spiked
 from tests.support import assert_agrees, codes
 
 pytestmark = pytest.mark.filterwarnings("ignore::mcdsl.ReliabilityWarning")
 
 RESUMABLE = {
     **KINDS,
+    **NEW_KINDS,
     **dict.fromkeys(["merged", "interrupted"], KINDS["plain"]),
     **dict.fromkeys(["pooled", "upgraded", "long_seed", "native"], KINDS["named"]),
     "tolerance": KINDS["sobol"],
@@ -42,6 +45,16 @@ def test_it_resumes_and_merges(name):
     assert_agrees(resumed, np.array(truth))
     if name != "data":
         assert_agrees(merge(saved, pipeline.run(n=2**14, seed=2, workers=1)), np.array(truth))
+
+
+def test_a_model_goes_on_from_its_checkpoint_and_its_calls(tmp_path):
+    for name in ("model.json", "model.json.calls"):
+        shutil.copy(FOLDER / name, tmp_path)
+    estimate = MODEL.run(n=100, seed=1, checkpoint=tmp_path / "model.json")
+    assert_agrees(estimate, math.exp(1 / 32))
+    kept, now = ((each / "model.json.calls").read_bytes() for each in (FOLDER, tmp_path))
+    assert now.startswith(kept)
+    assert now.count(b'"outputs"') == estimate.n == 100
 
 
 def test_an_edit_is_still_refused_or_doubted(monkeypatch):
