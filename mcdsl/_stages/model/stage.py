@@ -27,6 +27,7 @@ from mcdsl._run.calls.runner import SHORT_BLOCK
 from mcdsl._stages.model.failures import Failures, given_success
 from mcdsl._stages.model.function import Gated, failures_of
 from mcdsl._stages.model.repeats import Repeats
+from mcdsl._stages.model.skew import with_doubt_of_skew
 from mcdsl._stages.targets.delta import Delta
 from mcdsl._store.fingerprints.marks import OF_A_MODEL, digest
 from mcdsl._types import Json
@@ -137,6 +138,7 @@ class Model(Stage, CostlyStage):
         step = f"Let Y be {spell(self.f)} of {argument}, in one call for each draw."
         if gate.tolerates:
             step += " Leave out failed calls." if self._skips else f" If calls fail: {treatment}"
+        is_mean = all(isinstance(s, Delta) for s in context.stages if s.phase == Phase.TARGET)
         return plan.changed(
             step,
             integrand=_outputs(function, args, plan.integrand, _block(context.stages)),
@@ -146,6 +148,7 @@ class Model(Stage, CostlyStage):
                 function.failures.noted,
                 function.repeats.noted,
                 _with_tiny_values,
+                *[with_doubt_of_skew] * is_mean,
             ),
         )
 
