@@ -14,7 +14,7 @@ import pytest
 from scipy import integrate, linalg, optimize, stats
 from scipy.special import ndtr
 
-from mcdsl import Sobol
+from mcdsl import Model, Simulate, Sobol
 from mcdsl._cli.recipes.expected import entry_for, truth_of
 from mcdsl._cli.recipes.loading import open_recipe
 from tests.support import (
@@ -362,7 +362,10 @@ def test_the_bias_of_euler_steps_falls_as_one_over_steps():
 def test_the_intervals_of_every_recipe_hold_over_seeds(name):
     seeds, (pipelines, expected, _) = 40, opened(name)
     for key, pipeline in pipelines.items():
-        estimates = over_seeds(pipeline, seeds, n=2**15)
+        kinds = set(map(type, pipeline.stages))
+        # These call Python for each draw.
+        n = 200 if Model in kinds else 2**11 if Simulate in kinds else 2**15
+        estimates = over_seeds(pipeline, seeds, n=n)
         truth = truth_of(entry_for(expected, key, pipelines), estimates[0])
         hits = np.sum([covers(each, truth.value) for each in estimates], axis=0)
         assert np.all(hits >= stats.binom.ppf(FALSE_ALARM, seeds, 0.95)), key
