@@ -113,7 +113,8 @@ class RunUnderWay:
             self.bar.update(self.seconds, self._status)
             if self.checkpoint:
                 self.checkpoint.update(self.seconds, lambda: self.estimate("unfinished"))
-        return self.seconds < (self.goal.max_seconds or math.inf)
+        has_time = self.seconds < (self.goal.max_seconds or math.inf)
+        return has_time or self._stopping.needs_overtime(self.start.ledger.totals())
 
     def _status(self) -> Status:
         estimate, goal = self.estimate("unfinished"), self.goal

@@ -154,6 +154,14 @@ def test_every_kind_can_be_read_wherever_the_clock_stops_it(kind, small_blocks):
         assert_agrees(pipeline.run(n=estimate.n + 2**16, resume=estimate), np.array(truth))
 
 
+def test_the_clock_waits_a_little_for_a_group_that_is_still_empty():
+    """One first round in six has an empty group, and one in a million is so after 64 draws."""
+    pipeline = CALL >> PostStratify(lambda z: z > stats.norm.isf(0.2), {True: 0.2, False: 0.8})
+    with doubts_allowed():
+        sizes = [pipeline.run(n=2**22, max_seconds=1e-9, seed=seed).n for seed in range(70)]
+    assert min(sizes) < max(sizes) <= 64
+
+
 def test_a_time_limit_that_is_far_off_changes_nothing():
     assert bits(CALL.run(n=300_000, max_seconds=1000, seed=1)) == bits(CALL.run(300_000, seed=1))
 

@@ -22,6 +22,7 @@ from mcdsl._run.stopping.tolerance import GREATEST_GROWTH, Standing
 _BLIND_GROWTH = 2.0
 _LEAST_FAST_GROWTH, _GREATEST_FAST_GROWTH = 1.4, 4.0
 _PATIENCE_WITHOUT_A_READING = 2**24
+_OVERTIME_UNITS = 64
 _FEWEST_COSTLY_UNITS, _FIRST_TIMED_UNITS = 64, 4
 
 
@@ -82,8 +83,15 @@ class Stopping:
         if kernel.graphs is not None and calls_model(kernel.graphs.columns):
             units = _costly_round(kernel, done, targets[0], growth, goal)
         if units is not None and self.pace is not None:
-            units = self.pace.shortened(kernel, done, units)
+            wanted, units = units, self.pace.shortened(kernel, done, units)
+            if units is None and self.needs_overtime(totals):
+                units = min(wanted, kernel.points.round_up(2 * done))
         return None if units is None else (units,)
+
+    def needs_overtime(self, totals: Sequence[Tally]) -> bool:
+        """Whether a few more units may give a reading where stopping would give an error."""
+        is_short = len(totals) == 1 and totals[0].units < _OVERTIME_UNITS
+        return is_short and self._summary(totals) is None
 
     def _summary(self, totals: Sequence[Tally]) -> Summary | None:
         try:
