@@ -28,7 +28,7 @@ from mcdsl._stages.model.failures import Failures, given_success
 from mcdsl._stages.model.function import Gated, failures_of
 from mcdsl._stages.model.repeats import Repeats
 from mcdsl._stages.model.skew import with_doubt_of_skew
-from mcdsl._stages.targets.delta import Delta
+from mcdsl._stages.targets.delta import Delta, asks_for_means
 from mcdsl._store.fingerprints.marks import OF_A_MODEL, digest
 from mcdsl._types import Json
 from mcdsl._values import Filled, function_identity, is_sympy, snapshot, spell, value_class
@@ -138,7 +138,6 @@ class Model(Stage, CostlyStage):
         step = f"Let Y be {spell(self.f)} of {argument}, in one call for each draw."
         if gate.tolerates:
             step += " Leave out failed calls." if self._skips else f" If calls fail: {treatment}"
-        is_mean = all(isinstance(s, Delta) for s in context.stages if s.phase == Phase.TARGET)
         return plan.changed(
             step,
             integrand=_outputs(function, args, plan.integrand, _block(context.stages)),
@@ -148,7 +147,7 @@ class Model(Stage, CostlyStage):
                 function.failures.noted,
                 function.repeats.noted,
                 _with_tiny_values,
-                *[with_doubt_of_skew] * is_mean,
+                *[with_doubt_of_skew] * asks_for_means(context.stages),
             ),
         )
 

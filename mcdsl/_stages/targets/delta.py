@@ -1,5 +1,6 @@
 """The delta method."""
 
+from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -180,3 +181,8 @@ def _cancellation_note(g: OfMean) -> Note:
         "it. Subtract a rough value of each mean in the Map first."
     )
     return Note("cancellation", message, doubt=False)
+
+
+def asks_for_means(stages: Iterable[Stage]) -> bool:
+    """Whether the target is the mean, or a function of means."""
+    return all(isinstance(each, Delta) for each in stages if each.phase == Phase.TARGET)

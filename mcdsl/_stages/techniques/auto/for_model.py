@@ -14,7 +14,7 @@ from mcdsl._plan.context import Context
 from mcdsl._plan.phases import Phase
 from mcdsl._plan.plan import Plan
 from mcdsl._plan.planning import make_plan
-from mcdsl._stages.targets.delta import Delta
+from mcdsl._stages.targets.delta import Delta, asks_for_means
 from mcdsl._stages.targets.distribution.stages import Quantile, Shortfall, levels_of
 from mcdsl._stages.techniques.auto import controls
 from mcdsl._stages.techniques.importance.space import MOST_SEPARATE_OUTPUTS
@@ -47,7 +47,7 @@ def _choice(stages: Sequence[Stage], target: Plan, context: Context) -> Json:
     phases, laws = {stage.phase for stage in stages}, target.inputs.laws.values()
     if not laws or phases & {Phase.PROPOSAL, Phase.POINTS}:
         return choice
-    is_mean = all(isinstance(each, Delta) for each in stages if each.phase == Phase.TARGET)
+    is_mean = asks_for_means(stages)
     if _learns(stages, target, context) if is_mean else _aims_far(stages, target, context):
         return {**choice, "learns": True}
     evaluations = make_plan(stages, context).sampling.evaluations
